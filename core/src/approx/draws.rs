@@ -1,0 +1,87 @@
+//! Drawing uniform pairs: two independent places, the earlier one taken as red.
+
+use rand::RngExt;
+use rand::distr::{Distribution, OpenClosed01, Uniform};
+
+use crate::point::Point;
+use crate::sample::Rng;
+use crate::workspace::STRIDE;
+use crate::{Result, Source, Workspace, memory};
+
+/// Places drawn before any is read, so that the cache misses overlap.
+const BATCH: usize = 256;
+
+/// How many of `draws` pairs count and have their blue point at or below `ceiling`.
+pub(super) fn in_memory<P: Point>(
+    ws: &Workspace,
+    points: &[P],
+    ceiling: i64,
+    draws: u64,
+    rng: &mut Rng,
+) -> Result<u64> {
+    let Ok(place) = Uniform::new(0, points.len() as u32) else { return Ok(0) };
+    let mut hits = 0;
+    let mut batch = [(0, 0); BATCH];
+    for done in (0..draws).step_by(BATCH) {
+        if done % STRIDE as u64 == 0 {
+            ws.poll()?;
+        }
+        let batch = &mut batch[..(draws - done).min(BATCH as u64) as usize];
+        for pair in batch.iter_mut() {
+            let (a, b) = (place.sample(rng), place.sample(rng));
+            *pair = (a.min(b), a.max(b));
+        }
+        for &(earlier, later) in batch.iter() {
+            let later_point = points[later as usize];
+            hits += u64::from(
+                points[earlier as usize].beats(later_point) & (later_point.key() <= ceiling),
+            );
+        }
+    }
+    Ok(hits)
+}
+
+/// The most draws that [`in_one_pass`] can make within the budget. Halfway through the list,
+/// about half of them are waiting for their later point.
+pub(super) fn per_pass<P>(ws: &Workspace) -> u64 {
+    ws.capacity::<P>() as u64 * 3 / 2
+}
+
+/// How many of `draws` pairs count, reading each block at most once and in order.
+///
+/// Independent pairs are the same as twice as many independent places, matched at random. The
+/// places are generated in ascending order. Each either ends a pair, with one of the waiting
+/// points, or starts one, with the odds that a random matching gives.
+pub(super) fn in_one_pass<P: Point>(
+    ws: &Workspace,
+    list: &dyn Source<P>,
+    draws: u64,
+    rng: &mut Rng,
+) -> Result<u64> {
+    let len = list.count();
+    let block_len = ws.per_block::<P>() as u64;
+    let mut block: Vec<P> = memory::zeroed(block_len as usize)?;
+    let mut loaded = None;
+    let mut waiting: Vec<P> = memory::with_capacity((draws / 2 + draws / 16) as usize)?;
+    let (mut hits, mut at) = (0, 0.0);
+    for left in (1..=2 * draws).rev() {
+        // The least of `left` uniform places in what remains of the list.
+        let uniform: f64 = OpenClosed01.sample(rng);
+        at -= (len as f64 - at) * libm::expm1(libm::log(uniform) / left as f64);
+        let place = (at as u64).min(len - 1);
+        let start = place - place % block_len;
+        if loaded != Some(start) {
+            ws.poll()?;
+            list.read(start, &mut block[..block_len.min(len - start) as usize])?;
+            loaded = Some(start);
+        }
+        let point = block[(place - start) as usize];
+        let partner = rng.random_range(0..left);
+        if partner < waiting.len() as u64 {
+            hits += u64::from(waiting.swap_remove(partner as usize).beats(point));
+        } else {
+            memory::push(&mut waiting, point)?;
+        }
+    }
+    Ok(hits)
+}

@@ -1,0 +1,34 @@
+//! A pilot for lists in memory that sees disorder at every distance.
+//!
+//! Uniform pairs are nearly all far apart, so they miss jitter. This draws as many pairs at
+//! distances 1, 2 to 3, 4 to 7 and so on, and weighs each band by the pairs that it holds.
+
+use rand::RngExt;
+
+use crate::point::Point;
+use crate::sample::Rng;
+use crate::{Result, Workspace};
+
+/// Draws per band: one for this many points, which costs a few percent of an exact count.
+const POINTS_PER_DRAW: usize = 8192;
+
+/// A figure that the count is probably not below: the estimate less two standard errors.
+pub(super) fn low_estimate<P: Point>(ws: &Workspace, points: &[P], rng: &mut Rng) -> Result<f64> {
+    let len = points.len();
+    let draws = (len / POINTS_PER_DRAW).clamp(128, 4096);
+    let (mut estimate, mut variance) = (0.0, 0.0);
+    for band in (0..usize::BITS).map(|log| 1 << log).take_while(|&band| band < len) {
+        ws.poll()?;
+        let (width, starts) = (band.min(len - band), len - band);
+        let mut hits = 0;
+        for _ in 0..draws {
+            let earlier = rng.random_range(0..starts);
+            let later = earlier + band + rng.random_range(0..width);
+            hits += u32::from((later < len) & points[earlier].beats(points[later.min(len - 1)]));
+        }
+        let (pairs, rate) = (width as f64 * starts as f64, f64::from(hits) / draws as f64);
+        estimate += pairs * rate;
+        variance += pairs * pairs * rate * (1.0 - rate) / draws as f64;
+    }
+    Ok((estimate - 2.0 * variance.sqrt()).max(0.0))
+}

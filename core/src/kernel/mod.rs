@@ -1,0 +1,186 @@
+//! The in-memory counter for plain keys.
+//!
+//! Three algorithms, tried cheapest first, are written once over the few primitives of
+//! [`Lanes`], which each CPU implements in its own file:
+//!
+//! - `runs` for input that is a few monotone runs,
+//! - `band` for input whose keys are all near their sorted places,
+//! - `quick` for everything else.
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+mod band;
+mod portable;
+mod quick;
+mod runs;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Not;
+
+use bytemuck::Pod;
+
+use crate::memory::Scratch;
+use crate::workspace::STRIDE;
+use crate::{Result, Workspace};
+use portable::Portable;
+
+/// Keys compared at once with each key before them. They fill four AVX2 registers.
+const BLOCK: usize = 16;
+
+/// A key of one width. `!key` reverses the order.
+pub(crate) trait Key: Pod + Ord + Not<Output = Self> + Into<i64> {
+    /// The low bits of `wide`.
+    fn truncate(wide: i64) -> Self;
+}
+
+impl Key for i64 {
+    fn truncate(wide: i64) -> Self {
+        wide
+    }
+}
+
+impl Key for i32 {
+    fn truncate(wide: i64) -> Self {
+        wide as i32
+    }
+}
+
+/// What a partition around a pivot found.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Split {
+    /// How many points are at or below the pivot.
+    pub lows: usize,
+    /// Pairs that count with their earlier point above the pivot and their later one not.
+    pub crossings: u64,
+}
+
+/// The primitives that one CPU supplies for one key width.
+trait Lanes<K: Key>: Copy {
+    /// The longest list for which comparing all pairs beats another partition.
+    const LEAF: usize;
+
+    /// Moves keys at or below `pivot` to the front of `dst`, in order, and the others to the
+    /// back, *mirrored*: reversed and complemented. Mirroring keeps a list's inversions, and
+    /// lets one shuffle and two stores place a whole vector.
+    ///
+    /// `dst` is longer than `src` by a multiple of [`BLOCK`]. Its middle may be overwritten.
+    fn partition(self, src: &[K], dst: &mut [K], pivot: K) -> Split;
+
+    /// The inversions of `keys` whose later key is among the last [`BLOCK`].
+    fn last_block_pairs(self, keys: &[K]) -> u64;
+
+    /// All inversions of a short list.
+    fn all_pairs(self, keys: &[K]) -> u64;
+}
+
+/// A CPU's primitives for both key widths.
+trait Cpu: Lanes<i64> + Lanes<i32> {}
+
+impl<C: Lanes<i64> + Lanes<i32>> Cpu for C {}
+
+/// The set of primitives in use.
+#[derive(Clone, Copy)]
+pub(crate) enum Kernel {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
+}
+
+impl Kernel {
+    pub fn detect() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = avx2::Avx2::detect() {
+            return Self::Avx2(cpu);
+        }
+        Self::Portable
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => "avx2",
+        }
+    }
+}
+
+/// Evaluates `$body` with `$cpu` bound to the workspace's primitives.
+macro_rules! with_cpu {
+    ($ws:expr, |$cpu:ident| $body:expr) => {
+        match $ws.kernel {
+            Kernel::Portable => {
+                let $cpu = Portable;
+                $body
+            }
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx2($cpu) => $body,
+        }
+    };
+}
+
+/// The count, if the list is short or orderly enough to need about one pass.
+pub(crate) fn count_if_easy(ws: &Workspace, keys: &[i64]) -> Result<Option<u64>> {
+    with_cpu!(ws, |cpu| easy(ws, cpu, keys))
+}
+
+fn easy<C: Cpu>(ws: &Workspace, cpu: C, keys: &[i64]) -> Result<Option<u64>> {
+    if keys.len() <= <C as Lanes<i64>>::LEAF {
+        return Ok(Some(cpu.all_pairs(keys)));
+    }
+    match runs::count(ws, cpu, keys)? {
+        None => band::count(ws, cpu, keys),
+        count => Ok(count),
+    }
+}
+
+/// Counts any list, with up to twice its length of scratch space.
+pub(crate) fn count(ws: &Workspace, keys: &[i64], scratch: &mut Scratch) -> Result<u64> {
+    with_cpu!(ws, |cpu| quick::count(ws, cpu, keys, scratch))
+}
+
+/// Counts any list, overwriting it and `spare`, which is as long.
+pub(crate) fn count_in_place(ws: &Workspace, keys: &mut [i64], spare: &mut [i64]) -> Result<u64> {
+    with_cpu!(ws, |cpu| quick::count_in_place(ws, cpu, keys, spare))
+}
+
+/// Partitions `src` into `dst` as [`Lanes::partition`] does: the high side is mirrored.
+pub(crate) fn split(ws: &Workspace, src: &[i64], dst: &mut [i64], pivot: i64) -> Result<Split> {
+    with_cpu!(ws, |cpu| partition(ws, cpu, src, dst, pivot))
+}
+
+/// Undoes the mirroring of a high side.
+pub(crate) fn mirror(keys: &mut [i64]) {
+    keys.reverse();
+    keys.iter_mut().for_each(|key| *key = !*key);
+}
+
+/// A partition of any length, with polls. `dst` is as long as `src`.
+#[inline]
+fn partition<K: Key>(
+    ws: &Workspace,
+    cpu: impl Lanes<K>,
+    src: &[K],
+    dst: &mut [K],
+    pivot: K,
+) -> Result<Split> {
+    if src.len() < STRIDE {
+        return Ok(cpu.partition(src, dst, pivot));
+    }
+    let mut total = Split::default();
+    let mut highs = 0;
+    // The odd chunk goes first, so that the gap in `dst` is always a whole number of blocks.
+    for chunk in src.rchunks(STRIDE).rev() {
+        ws.poll()?;
+        let split = cpu.partition(chunk, &mut dst[total.lows..src.len() - highs], pivot);
+        total.crossings += split.crossings + highs as u64 * split.lows as u64;
+        total.lows += split.lows;
+        highs += chunk.len() - split.lows;
+    }
+    Ok(total)
+}
+
+/// `n` choose 2, for an in-memory length.
+fn pairs_of(n: usize) -> u64 {
+    n as u64 * (n as u64).saturating_sub(1) / 2
+}

@@ -1,0 +1,131 @@
+//! Counting and splitting lists that are in memory, whatever their kind of point.
+//!
+//! Plain keys go to the vector kernel. Coloured points take the same shape of recursion in
+//! scalar code, until one colour is rare enough for a tally.
+
+use bytemuck::{cast_slice, cast_slice_mut};
+
+use crate::kernel::{self, Split};
+use crate::memory::Scratch;
+use crate::point::{Census, Point};
+use crate::workspace::STRIDE;
+use crate::{Result, Workspace, tally};
+
+/// A tally of this many keys stays in the L1 cache.
+const TALLY_UP_TO: u64 = 2048;
+
+/// Levels that split at a sampled key. Deeper ones halve the range of keys, so at most 64 follow.
+const SAMPLED_LEVELS: u32 = 48;
+
+/// The count, if `points` are plain keys that need only about one pass.
+pub(crate) fn count_if_easy<P: Point>(ws: &Workspace, points: &[P]) -> Result<Option<u64>> {
+    if P::PLAIN { kernel::count_if_easy(ws, cast_slice(points)) } else { Ok(None) }
+}
+
+/// Counts the pairs whose blue point is at or below `ceiling`, with scratch space of up to twice
+/// the list.
+pub(crate) fn count_below<P: Point>(
+    ws: &Workspace,
+    points: &[P],
+    ceiling: i64,
+    scratch: &mut Scratch,
+) -> Result<u64> {
+    if P::PLAIN && ceiling == i64::MAX {
+        return kernel::count(ws, cast_slice(points), scratch);
+    }
+    let (copy, spare) = scratch.get::<P>(2 * points.len())?.split_at_mut(points.len());
+    let split = split_lows(ws, points, copy, ceiling)?;
+    Ok(split.crossings + count_in_place(ws, &mut copy[..split.lows], &mut spare[..split.lows])?)
+}
+
+/// Counts `points`, overwriting them and `spare`, which is as long.
+pub(crate) fn count_in_place<P: Point>(
+    ws: &Workspace,
+    points: &mut [P],
+    spare: &mut [P],
+) -> Result<u64> {
+    match count_if_easy(ws, points)? {
+        Some(count) => Ok(count),
+        None if P::PLAIN => {
+            kernel::count_in_place(ws, cast_slice_mut(points), cast_slice_mut(spare))
+        }
+        None => count_coloured(ws, points, spare, 0),
+    }
+}
+
+/// A stable partition of a chunk into `dst`, which is as long.
+pub(crate) fn split<P: Point>(
+    ws: &Workspace,
+    src: &[P],
+    dst: &mut [P],
+    pivot: i64,
+) -> Result<Split> {
+    let split = split_lows(ws, src, dst, pivot)?;
+    let highs = &mut dst[split.lows..];
+    if P::PLAIN {
+        kernel::mirror(cast_slice_mut(highs));
+        return Ok(split);
+    }
+    let (front, back) = highs.split_at_mut(highs.len() / 2);
+    for (front, back) in front.chunks_mut(STRIDE).zip(back.rchunks_mut(STRIDE)) {
+        ws.poll()?;
+        front.iter_mut().zip(back.iter_mut().rev()).for_each(|(a, b)| std::mem::swap(a, b));
+    }
+    Ok(split)
+}
+
+/// A partition that puts only the low side in order. The high side is left reversed.
+fn split_lows<P: Point>(ws: &Workspace, src: &[P], dst: &mut [P], pivot: i64) -> Result<Split> {
+    if P::PLAIN {
+        return kernel::split(ws, cast_slice(src), cast_slice_mut(dst), pivot);
+    }
+    let mut split = Split::default();
+    let (mut end, mut high_reds) = (dst.len(), 0);
+    for chunk in src.chunks(STRIDE) {
+        ws.poll()?;
+        for &point in chunk {
+            let low = point.key() <= pivot;
+            dst[std::hint::select_unpredictable(low, split.lows, end - 1)] = point;
+            split.crossings += high_reds * u64::from(low & point.is_blue());
+            high_reds += u64::from(!low & point.is_red());
+            split.lows += usize::from(low);
+            end -= usize::from(!low);
+        }
+    }
+    Ok(split)
+}
+
+fn count_coloured<P: Point>(
+    ws: &Workspace,
+    points: &mut [P],
+    spare: &mut [P],
+    level: u32,
+) -> Result<u64> {
+    let mut census = Census::default();
+    let (mut min, mut max) = (i64::MAX, i64::MIN);
+    for chunk in points.chunks(STRIDE) {
+        ws.poll()?;
+        census.add(Census::of(chunk));
+        for point in chunk {
+            (min, max) = (min.min(point.key()), max.max(point.key()));
+        }
+    }
+    if census.minority() == 0 || min == max {
+        return Ok(0);
+    }
+    if census.minority() <= TALLY_UP_TO {
+        return Ok(tally::count(ws, &&*points, census)? as u64);
+    }
+    let pivot = if level < SAMPLED_LEVELS {
+        let mut sample: [i64; 15] =
+            std::array::from_fn(|at| points[at * (points.len() / 15)].key());
+        *sample.select_nth_unstable(7).1
+    } else {
+        min.midpoint(max)
+    };
+    let split = split(ws, points, spare, pivot.min(max - 1))?;
+    let (lows, highs) = spare.split_at_mut(split.lows);
+    Ok(split.crossings
+        + count_coloured(ws, lows, &mut points[..lows.len()], level + 1)?
+        + count_coloured(ws, highs, &mut points[..highs.len()], level + 1)?)
+}

@@ -1,0 +1,133 @@
+//! Counts a list in which one colour is rare enough to fit in memory, in a scan of the rest.
+//!
+//! This is the base case of the paper's Theorem 3.
+
+use crate::point::{Census, Point};
+use crate::source::{Scan, for_each_chunk};
+use crate::workspace::STRIDE;
+use crate::{Pair, Result, Source, Workspace, memory, sort};
+
+/// A Fenwick tree over a fixed set of keys, each of which is present or not.
+struct Tally {
+    sorted: Vec<i64>,
+    tree: Vec<u32>,
+    /// Keys in `from..=to` have `answer` present keys below them. Nearly sorted lists ask about
+    /// one gap many times over.
+    from: i64,
+    to: i64,
+    answer: u32,
+}
+
+impl Tally {
+    fn new(ws: &Workspace, mut keys: Vec<i64>, all_present: bool) -> Result<Self> {
+        sort::in_place(ws, &mut keys)?;
+        let mut tree: Vec<u32> = memory::zeroed(keys.len() + 1)?;
+        if all_present {
+            for (index, node) in tree.iter_mut().enumerate().skip(1) {
+                *node = 1 << index.trailing_zeros();
+                if index % STRIDE == 0 {
+                    ws.poll()?;
+                }
+            }
+        }
+        Ok(Self { sorted: keys, tree, from: 1, to: 0, answer: 0 })
+    }
+
+    /// Equal keys all change the first of their places. Its own count may wrap, but no query
+    /// ends between equal keys.
+    fn change(&mut self, key: i64, by: i32) {
+        let mut index = self.sorted.partition_point(|&other| other < key) + 1;
+        while let Some(node) = self.tree.get_mut(index) {
+            *node = node.wrapping_add_signed(by);
+            index += 1 << index.trailing_zeros();
+        }
+        (self.from, self.to) = (1, 0);
+    }
+
+    #[inline]
+    fn below(&mut self, key: i64) -> u64 {
+        if key < self.from || key > self.to {
+            self.look_up(key);
+        }
+        self.answer.into()
+    }
+
+    fn look_up(&mut self, key: i64) {
+        let mut index = self.sorted.partition_point(|&other| other < key);
+        self.from = self.sorted[..index].last().map_or(i64::MIN, |below| below + 1);
+        self.to = self.sorted.get(index).copied().unwrap_or(i64::MAX);
+        self.answer = 0;
+        while index > 0 {
+            self.answer = self.answer.wrapping_add(self.tree[index]);
+            index &= index - 1;
+        }
+    }
+}
+
+/// Counts `list` in two scans, holding its rarer colour in memory.
+pub(crate) fn count<P: Point>(
+    ws: &Workspace,
+    list: &dyn Source<P>,
+    census: Census,
+) -> Result<u128> {
+    // Rare reds are added as they pass, upside down so that "above" is "below". Rare blues
+    // start present and are removed as they pass.
+    let rare_reds = census.reds <= census.blues;
+    let flip = -i64::from(rare_reds);
+    let mut keys = memory::with_capacity(census.minority() as usize)?;
+    for_each_chunk(ws, list, |chunk| {
+        let rare = chunk.iter().filter(|&&point| census.is_minority(point));
+        keys.extend(rare.map(|point| point.key() ^ flip));
+        Ok(())
+    })?;
+    let mut tally = Tally::new(ws, keys, !rare_reds)?;
+    let mut count = 0;
+    for_each_chunk(ws, list, |chunk| {
+        for &point in chunk {
+            if if rare_reds { point.is_blue() } else { point.is_red() } {
+                count += u128::from(tally.below(point.key() ^ flip));
+            }
+            if census.is_minority(point) {
+                tally.change(point.key() ^ flip, if rare_reds { 1 } else { -1 });
+            }
+        }
+        Ok(())
+    })?;
+    Ok(count)
+}
+
+/// Counts, in one scan, the red points of `list` against only the given blue ones. Each is a
+/// position and a key, in order of position.
+pub(crate) fn count_against<P: Point>(
+    ws: &Workspace,
+    list: &dyn Source<P>,
+    blues: &[Pair],
+) -> Result<u128> {
+    let mut keys = memory::with_capacity(blues.len())?;
+    for_each_chunk(ws, &blues, |chunk| {
+        keys.extend(chunk.iter().map(|blue| blue.value));
+        Ok(())
+    })?;
+    let mut tally = Tally::new(ws, keys, true)?;
+    let mut count = 0;
+    let mut scan = Scan::new(ws, list);
+    let mut blues = blues.iter().peekable();
+    while let Some((start, chunk)) = scan.forward()? {
+        let mut from = 0;
+        while let Some(blue) = blues.peek() {
+            let to = (blue.key as u64 - start).min(chunk.len() as u64) as usize;
+            let reds = chunk[from..to].iter().filter(|point| point.is_red());
+            count += u128::from(reds.map(|red| tally.below(red.key())).sum::<u64>());
+            if to == chunk.len() {
+                break;
+            }
+            tally.change(blue.value, -1);
+            from = to;
+            blues.next();
+        }
+        if blues.peek().is_none() {
+            break; // Later red points have nothing to pair with.
+        }
+    }
+    Ok(count)
+}
