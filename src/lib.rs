@@ -1,1 +1,24 @@
+//! The PostgreSQL extension. `docs/architecture.md` shows where each thing lives.
+
+mod aggregate;
+mod diagnostics;
+mod pg;
+mod rewrite;
+mod rows;
+mod settings;
+mod storage;
+
 pgrx::pg_module_magic!();
+
+/// Runs when a backend loads the library.
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    // Errors and cancels travel as panics. pgrx's hook would take a backtrace of each if the
+    // server's environment has RUST_BACKTRACE, which is slow and needs memory.
+    std::panic::set_hook(Box::new(|_| {}));
+    pg::guard(|| {
+        settings::define();
+        storage::install_hooks();
+        rewrite::install_hook();
+    });
+}

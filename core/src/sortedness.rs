@@ -4,7 +4,7 @@
 mod tests;
 
 use crate::piles::Piles;
-use crate::source::for_each_chunk;
+use crate::source::{Labelled, for_each_chunk};
 use crate::ties::{Ties, pairs_among};
 use crate::{Count, List, Pair, Result, Source, Workspace, count, sort};
 
@@ -60,10 +60,12 @@ pub fn sortedness(
         }
         Ok(())
     };
+    // Sorting by key and then position is a stable sort.
+    let numbered = Labelled { keys, label: |_| |place| place as i64 };
     if late == 0 {
-        for_each_chunk(ws, &Numbered(keys), take)?;
+        for_each_chunk(ws, &numbered, take)?;
     } else {
-        sort::sorted(ws, &Numbered(keys), &mut take)?;
+        sort::sorted(ws, &numbered, &mut take)?;
     }
 
     let inversions = count(ws, List::Plain(keys))?;
@@ -71,24 +73,4 @@ pub fn sortedness(
     let excess = untied as i128 - 2 * inversions.pairs as i128;
     let score = (untied > 0).then(|| excess as f64 / untied as f64);
     Ok(Sortedness { inversions, score, runs, late, misplaced, max_displacement })
-}
-
-/// Each key with its position as the value, so that sorting the pairs is a stable sort.
-struct Numbered<'a>(&'a dyn Source<i64>);
-
-impl Source<Pair> for Numbered<'_> {
-    fn count(&self) -> u64 {
-        self.0.count()
-    }
-
-    fn read(&self, start: u64, out: &mut [Pair]) -> Result<()> {
-        let len = out.len();
-        let words: &mut [i64] = bytemuck::cast_slice_mut(out);
-        self.0.read(start, &mut words[..len])?;
-        // Backwards, so that no key is overwritten before it moves.
-        for at in (0..len).rev() {
-            (words[2 * at], words[2 * at + 1]) = (words[at], start as i64 + at as i64);
-        }
-        Ok(())
-    }
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytemuck::Pod;
 
 use crate::workspace::STRIDE;
-use crate::{Result, Workspace, memory};
+use crate::{Pair, Result, Workspace, memory};
 
 /// The input of every algorithm here. Reading never changes it.
 pub trait Source<T> {
@@ -33,6 +33,30 @@ impl<T: Copy> Source<T> for &[T] {
 
     fn as_slice(&self) -> Option<&[T]> {
         Some(self)
+    }
+}
+
+/// Each key, with a label as its value. `label` is given a place, and returns a function that
+/// labels each place from there on.
+pub(crate) struct Labelled<'a, L> {
+    pub keys: &'a dyn Source<i64>,
+    pub label: L,
+}
+
+impl<L: Fn(u64) -> F, F: FnMut(u64) -> i64> Source<Pair> for Labelled<'_, L> {
+    fn count(&self) -> u64 {
+        self.keys.count()
+    }
+
+    fn read(&self, start: u64, out: &mut [Pair]) -> Result<()> {
+        let (len, mut label) = (out.len(), (self.label)(start));
+        let words: &mut [i64] = bytemuck::cast_slice_mut(out);
+        // The keys go in the back half, so that none is overwritten before it moves.
+        self.keys.read(start, &mut words[len..])?;
+        for at in 0..len {
+            (words[2 * at], words[2 * at + 1]) = (words[len + at], label(start + at as u64));
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,60 @@
+# PG_CONFIG picks the server. By default it is the newest one installed.
+export PG_CONFIG DESTDIR
+
+PYTHON = target/venv/bin/python
+
+# Where a Rust that the set-up installed will be.
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: all install uninstall demo demo-flights test test-server test-versions lint \
+	bench soak valgrind fuzz package clean
+
+all:
+	@scripts/build.sh
+
+install:
+	@scripts/install.sh
+
+uninstall:
+	@scripts/install.sh --remove
+
+demo:
+	@scripts/demo.sh
+
+demo-flights:
+	@scripts/demo.sh flights
+
+test: all
+	cargo test --locked -p inversions-core -p inversions-wire -- --show-output
+	@$(MAKE) --no-print-directory test-server
+
+# For example: make test-server ARGS='-k window'
+test-server: all
+	@scripts/setup.sh python
+	$(PYTHON) -m pytest $(ARGS)
+
+test-versions: test
+	@scripts/test-versions.sh
+
+lint:
+	@scripts/lint.sh
+
+bench: all
+	@scripts/setup.sh python
+	$(PYTHON) -m bench $(ARGS)
+
+soak:
+	@SOAK_SECONDS=300 $(MAKE) --no-print-directory test-server ARGS='-s tests/test_soak.py'
+
+valgrind:
+	@scripts/setup.sh valgrind
+	@UNDER_VALGRIND=1 $(MAKE) --no-print-directory test-server ARGS="-m 'not heavy' $(ARGS)"
+
+fuzz:
+	@scripts/fuzz.sh
+
+package:
+	@scripts/package.sh
+
+clean:
+	rm -rf target fuzz/target

@@ -1,0 +1,52 @@
+# Shared by the scripts beside it, which run from the top of the checkout.
+# shellcheck shell=bash
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+PATH=$PATH:${HOME:-}/.cargo/bin
+
+say() { echo "== $*" >&2; }
+
+die() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+has() { command -v "$1" >/dev/null; }
+
+# Prints PG_CONFIG if it is set, or the pg_config of the newest server here, or nothing.
+find_pg_config() {
+    if [ -n "${PG_CONFIG:-}" ]; then
+        command -v "$PG_CONFIG" || die "PG_CONFIG is $PG_CONFIG, which is not a program"
+        return
+    fi
+    # Debian's own pg_config names the newest headers, even if that server is not installed.
+    local found major
+    found=$(command -v pg_config || true)
+    if [ -z "$found" ] || [ "$found" = /usr/bin/pg_config ] || [ "$found" = /bin/pg_config ]; then
+        for major in 15 16 17 18; do
+            if [ -x /usr/lib/postgresql/$major/bin/postgres ]; then
+                found=/usr/lib/postgresql/$major/bin/pg_config
+            fi
+        done
+    fi
+    echo "$found"
+}
+
+# Sets PG_CONFIG, PG_MAJOR and LIBRARY, the path of the library built for that server.
+choose_postgres() {
+    PG_CONFIG=$(find_pg_config)
+    [ -n "$PG_CONFIG" ] || die "no PostgreSQL found; install one of 15 to 18, or set PG_CONFIG"
+    PG_MAJOR=$("$PG_CONFIG" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
+    case $PG_MAJOR in
+        15 | 16 | 17 | 18) ;;
+        *) die "$PG_CONFIG is for PostgreSQL $PG_MAJOR; set PG_CONFIG to one of 15 to 18" ;;
+    esac
+    LIBRARY=target/pg$PG_MAJOR/inversions.so
+    export PG_CONFIG LIBRARY
+}
+
+# Runs a cargo command on the extension, for the chosen server.
+cargo_for_postgres() {
+    PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo "$1" --locked --release --target-dir target \
+        --no-default-features --features "pg$PG_MAJOR" "${@:2}"
+}

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Fuzzes the decoder of partial states for FUZZ_SECONDS. Needs a nightly Rust.
+# shellcheck source=scripts/common.sh
+. "$(dirname "$0")/common.sh"
+
+PATH=$PATH:$PWD/target/tools/bin
+if ! has cargo-fuzz; then
+    say "Installing cargo-fuzz in target/tools"
+    cargo install --quiet --locked --root target/tools cargo-fuzz
+fi
+cargo +nightly fuzz run decode -- -max_total_time="${FUZZ_SECONDS:-60}"

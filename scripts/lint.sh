@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Runs every linter. A warning is an error.
+# shellcheck source=scripts/common.sh
+. "$(dirname "$0")/common.sh"
+
+scripts/setup.sh lint
+choose_postgres
+set -x
+cargo fmt --all --check
+rustfmt --edition 2024 --check fuzz/decode.rs
+cargo_for_postgres clippy --workspace --all-targets -- -D warnings
+cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings
+shellcheck -x scripts/*.sh .ci/run
+target/venv/bin/ruff check
+target/venv/bin/ruff format --check
+target/venv/bin/mypy

@@ -1,0 +1,141 @@
+//! The types and collations of an aggregate's arguments.
+//!
+//! A support function is told one collation for all of them, so this looks at the expressions.
+
+use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
+
+use crate::pg::{Call, Report, SqlState, cast, oids, pointers};
+use crate::rows::{Column, Form};
+
+/// The columns of a transition function's first argument after the state and, in the keyed
+/// form, its second.
+pub fn columns(call: Call, form: Form) -> (Column, Option<Column>) {
+    let count = if form == Form::Keyed { 2 } else { 1 };
+    let expressions = match call.window_node() {
+        Some(node) => window_arguments(call, node, count),
+        None => aggregate_arguments(call),
+    };
+    if form == Form::Coloured {
+        expressions.iter().take(2).for_each(|&expression| refuse_rounding(expression));
+    }
+    let column = |at: usize| {
+        let (type_oid, collation) = describe(expressions[at]);
+        // Red and blue are compared with each other, under the collation that `>` would use.
+        Column::new(type_oid, if form == Form::Keyed { collation } else { call.info().fncollation })
+    };
+    (column(0), (form == Form::Keyed).then(|| column(1)))
+}
+
+/// Raises the error for a type without an order, in a group that had no row to raise it.
+pub fn require_order(call: Call) {
+    if let Some(aggregate) = aggregate(call) {
+        // SAFETY: the field is a list of OIDs.
+        for type_oid in unsafe { oids(aggregate.aggargtypes) } {
+            Column::new(type_oid, Oid::INVALID);
+        }
+    }
+}
+
+fn aggregate<'a>(call: Call) -> Option<&'a Aggref> {
+    // SAFETY: the function returns null or a node of the running plan.
+    unsafe { pg_sys::AggGetAggref(call.raw()).as_ref() }
+}
+
+fn describe(expression: &Node) -> (Oid, Oid) {
+    // SAFETY: the node is an expression.
+    unsafe { (pg_sys::exprType(expression), pg_sys::exprCollation(expression)) }
+}
+
+fn aggregate_arguments<'a>(call: Call) -> Vec<&'a Node> {
+    let wanted = call.info().nargs as usize - 1;
+    // SAFETY: an aggregate's arguments are target entries and a row's fields are expressions,
+    // all in the running plan.
+    unsafe {
+        let entries = aggregate(call).into_iter().flat_map(|it| pointers::<TargetEntry>(it.args));
+        let mut arguments: Vec<&Node> =
+            entries.filter(|it| !it.resjunk).map(|it| &*it.expr.cast()).collect();
+        // Citus calls from an aggregate of its own, whose last argument is ours, or a row of ours.
+        if (*call.info().flinfo).fn_expr.is_null()
+            && let Some(last) = arguments.pop()
+        {
+            let row = cast::<pg_sys::RowExpr>(last, NodeTag::T_RowExpr).filter(|_| wanted > 1);
+            arguments = row.map_or(vec![last], |row| pointers(row.args).collect());
+        }
+        if arguments.len() != wanted {
+            let message = "could not determine the types of the aggregate's arguments";
+            Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
+        }
+        arguments
+    }
+}
+
+/// A window node does not say which of its functions is calling, so this takes those that have
+/// the same transition function, argument types and common collation.
+fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, count: usize) -> Vec<&'a Node> {
+    let info = call.info();
+    // SAFETY: the node's functions and their arguments are in the running plan. It builds a
+    // call expression for each transition function.
+    let (own, candidates) = unsafe {
+        let own = cast::<pg_sys::FuncExpr>((*info.flinfo).fn_expr, NodeTag::T_FuncExpr);
+        let functions = pointers::<WindowFuncExprState>(node.funcs).map(|it| &*it.wfunc);
+        let similar = functions.filter(|it| it.winagg && it.inputcollid == info.fncollation);
+        let candidates =
+            similar.map(|it| (it.winfnoid, pointers::<Node>(it.args).collect::<Vec<_>>()));
+        (
+            pointers::<Node>(own.expect("a call expression").args).skip(1).collect::<Vec<_>>(),
+            candidates,
+        )
+    };
+    let types = |arguments: &[&Node]| arguments.iter().map(|it| describe(it).0).collect::<Vec<_>>();
+    let mut candidates = candidates
+        .filter(|(function, arguments)| {
+            types(arguments) == types(&own) && is_served_by(*function, call)
+        })
+        .map(|(_, arguments)| arguments);
+    // A moving transition function matches none, and has one argument, which `own` describes.
+    let Some(first) = candidates.next() else { return own };
+    if count > 1
+        && candidates.any(|other| (0..count).any(|at| describe(other[at]) != describe(first[at])))
+    {
+        let message = "calls in one window differ only in the collations of their arguments";
+        Report::new(SqlState::ERRCODE_INDETERMINATE_COLLATION, message)
+            .hint("Move one of the calls to a subquery.")
+            .raise();
+    }
+    first
+}
+
+/// Whether the function being called is the transition function of `aggregate`.
+fn is_served_by(aggregate: Oid, call: Call) -> bool {
+    /// The column's number in `pg_aggregate`, for which pgrx has no binding.
+    const AGGTRANSFN: i16 = 4;
+    // SAFETY: the window function is an aggregate, so it has a row in this cache, which is read
+    // before it is released.
+    unsafe {
+        let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
+        let tuple = pg_sys::SearchSysCache1(cache, aggregate.into());
+        assert!(!tuple.is_null());
+        let transition = pg_sys::SysCacheGetAttr(cache, tuple, AGGTRANSFN, &mut false);
+        pg_sys::ReleaseSysCache(tuple);
+        Oid::from(transition.value() as u32) == (*call.info().flinfo).fn_oid
+    }
+}
+
+/// Red and blue are cast to one type. For `real` and an integer or `numeric` that is `real`,
+/// which rounds, whereas `>` would compare them as `double precision`.
+fn refuse_rounding(expression: &Node) {
+    // SAFETY: the node is an expression in the running plan.
+    let Some(cast) = (unsafe { cast::<pg_sys::FuncExpr>(expression, NodeTag::T_FuncExpr) }) else {
+        return;
+    };
+    if cast.funcresulttype == pg_sys::FLOAT4OID
+        && cast.funcformat == pg_sys::CoercionForm::COERCE_IMPLICIT_CAST
+    {
+        Report::new(
+            SqlState::ERRCODE_DATATYPE_MISMATCH,
+            "comparing red and blue as type real would round one of them",
+        )
+        .hint("Cast both to double precision or to numeric.")
+        .raise();
+    }
+}

@@ -1,0 +1,165 @@
+//! The final functions. None changes the rows, so each can be called again.
+
+use inversions_core::{self as core, Accuracy, Count, Method, Result, Source, Workspace};
+use pgrx::IntoDatum;
+use pgrx::pg_sys::{self, Datum};
+
+use super::{State, arguments};
+use crate::pg::{self, Call, Field, Report, SqlState, sql_function};
+use crate::rows::{Dictionary, Lateness};
+use crate::settings;
+use crate::storage::with_workspace;
+
+const DEFAULT_EPSILON: f64 = 0.01;
+const LARGEST_DEFAULT_DELTA: f64 = 0.001;
+
+macro_rules! final_function {
+    ($name:ident, $body:expr) => {
+        sql_function!($name, |call| {
+            // SAFETY: the script uses the function only in aggregates whose state is a `State`.
+            let state = unsafe { call.state::<State>() };
+            if state.is_none() {
+                arguments::require_order(call);
+            }
+            $body(call, state)
+        });
+    };
+}
+
+final_function!(inversions_count, |call, state| exact(call, state).count());
+final_function!(inversions_ratio, |call, state| exact(call, state).ratio());
+final_function!(inversions_estimate, |_, state| estimate(state));
+final_function!(inversions_tau, |_, state| kendall(state).tau_b().into_datum());
+final_function!(inversions_kendall_test, kendall_test);
+final_function!(inversions_sortedness, sortedness);
+
+/// The inversions among some rows.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub rows: u64,
+    pub inversions: u128,
+}
+
+impl Tally {
+    pub fn count(self) -> Option<Datum> {
+        bigint(self.inversions).datum
+    }
+
+    pub fn ratio(self) -> Option<Datum> {
+        let pairs = u128::from(self.rows) * u128::from(self.rows.saturating_sub(1)) / 2;
+        (pairs > 0).then(|| self.inversions as f64 / pairs as f64).into_datum()
+    }
+}
+
+fn bigint(count: impl Into<u128>) -> Field {
+    let count = count.into();
+    Field::of(i64::try_from(count).unwrap_or_else(|_| {
+        let message = format!("count of {count} is out of range for type bigint");
+        Report::new(SqlState::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, message)
+            .hint("inversion_ratio and kendall_tau have no such limit.")
+            .raise()
+    }))
+}
+
+/// Runs `work` and, at `debug1`, says how it went.
+fn measure<T>(state: Option<&State>, work: impl FnOnce(&Workspace) -> Result<(T, Method)>) -> T {
+    // SAFETY: a backend has one thread.
+    let blocks = || unsafe {
+        (pg_sys::pgBufferUsage.temp_blks_read, pg_sys::pgBufferUsage.temp_blks_written)
+    };
+    let before = blocks();
+    let ((result, method), kernel) = with_workspace(|ws| Ok((work(ws)?, ws.kernel_name())));
+    pg::inform(pg_sys::DEBUG1, || {
+        let (rows, spilled) = state.map_or((0, 0), |it| (it.rows.count, it.rows.spool.spilled()));
+        let read = blocks().0 - before.0;
+        let written = blocks().1 - before.1 + spilled.div_ceil(pg_sys::BLCKSZ.into()) as i64;
+        format!(
+            "inversions: {rows} values, {method}, {kernel} kernel, {read} blocks read, {written} blocks written"
+        )
+    });
+    result
+}
+
+fn pairs(state: &State, count: impl FnOnce(&Workspace, core::List) -> Result<Count>) -> Tally {
+    let inversions = measure(Some(state), |ws| {
+        let found = state.rows.with_list(ws, |list| count(ws, list))?;
+        Ok((found.pairs, found.method))
+    });
+    Tally { rows: state.rows.count, inversions }
+}
+
+fn exact(call: Call, state: Option<&mut State>) -> Tally {
+    let Some(state) = state else { return Tally::default() };
+    let running = call.window_node().and_then(|_| state.running.catch_up(&state.rows));
+    running.unwrap_or_else(|| pairs(state, core::count))
+}
+
+fn estimate(state: Option<&mut State>) -> Option<Datum> {
+    let Some(state) = state else { return Tally::default().count() };
+    let delta = LARGEST_DEFAULT_DELTA.min(1.0 / state.rows.count as f64);
+    let accuracy = state.accuracy.unwrap_or(Accuracy { epsilon: DEFAULT_EPSILON, delta });
+    pairs(state, |ws, list| core::estimate(ws, list, accuracy, settings::seed())).count()
+}
+
+fn no_rows<'a, T: Copy + 'a>() -> Box<dyn Source<T> + 'a> {
+    Box::new(&[] as &[T])
+}
+
+fn kendall(state: Option<&mut State>) -> core::Kendall {
+    let state = state.as_deref();
+    measure(state, |ws| {
+        let pairs = state.map_or_else(|| Ok(no_rows()), |state| state.rows.pairs(ws, None))?;
+        core::kendall(ws, &*pairs).map(|kendall| (kendall, kendall.method))
+    })
+}
+
+fn kendall_test(call: Call, state: Option<&mut State>) -> Option<Datum> {
+    let kendall = kendall(state);
+    let fields = [
+        bigint(kendall.rows),
+        bigint(kendall.concordant),
+        bigint(kendall.discordant),
+        bigint(kendall.ties_x),
+        bigint(kendall.ties_y),
+        bigint(kendall.ties_xy),
+        Field::of(kendall.tau_a()),
+        Field::of(kendall.tau_b()),
+        Field::of(kendall.tau_c()),
+        Field::of(kendall.somers_d()),
+        Field::of(kendall.z()),
+        Field::of(kendall.p_value()),
+    ];
+    // SAFETY: the function returns a named row type.
+    Some(unsafe { pg::composite(call, fields) })
+}
+
+fn sortedness(call: Call, state: Option<&mut State>) -> Option<Datum> {
+    let state = state.as_deref();
+    let (report, lateness) = measure(state, |ws| {
+        let Some(State { rows, .. }) = state.filter(|state| state.rows.count > 0) else {
+            let report = core::sortedness(ws, &*no_rows(), &mut |_, _| {})?;
+            return Ok(((report, None), report.inversions.method));
+        };
+        let mut dictionary = Dictionary::new(ws, rows.value, rows.spool.len())?;
+        let values = rows.values(ws, dictionary.as_mut())?;
+        let mut lateness = Lateness::new(rows.value, dictionary.as_ref());
+        let report = core::sortedness(ws, &*values, &mut |peak, key| lateness.add(peak, key))?;
+        Ok(((report, lateness.finish()), report.inversions.method))
+    });
+    let (rows, skipped) = state.map_or((0, 0), |state| (state.rows.count, state.skipped));
+    let tally = Tally { rows, inversions: report.inversions.pairs };
+    let fields = [
+        bigint(rows),
+        bigint(skipped),
+        bigint(tally.inversions),
+        Field { type_oid: pg_sys::FLOAT8OID, datum: tally.ratio() },
+        Field::of(report.score),
+        bigint(report.runs),
+        bigint(report.late),
+        Field::of(lateness),
+        bigint(report.misplaced),
+        bigint(report.max_displacement),
+    ];
+    // SAFETY: the function returns a named row type.
+    Some(unsafe { pg::composite(call, fields) })
+}

@@ -1,0 +1,65 @@
+//! The support functions of the aggregates, which `sql/` puts together.
+
+mod arguments;
+mod finals;
+mod partial;
+mod portable;
+mod transition;
+mod window;
+
+use inversions_core::Accuracy;
+use pgrx::pg_sys::Datum;
+
+use crate::pg::{Call, Context, Report, SqlState, text};
+use crate::rows::{Column, Form, Rows};
+use crate::storage::Pool;
+use window::Running;
+
+/// The state of every aggregate but a moving one. It lives in the aggregate's memory context.
+struct State {
+    rows: Rows,
+    /// Rows left out for a NULL.
+    skipped: u64,
+    /// What the query asked for, if the aggregate has such arguments.
+    accuracy: Option<Accuracy>,
+    running: Running,
+}
+
+impl State {
+    /// A new state for the calling aggregate.
+    fn create<'a>(
+        call: Call,
+        form: Form,
+        (value, key): (Column, Option<Column>),
+        accuracy: Option<Accuracy>,
+    ) -> &'a mut Self {
+        let context = call.aggregate_context();
+        // SAFETY: a running node's executor state and its memory last as long as the query.
+        let query = call
+            .agg_node()
+            .filter(|_| partial::is_sender(call))
+            .map(|node| unsafe { Context::new((*node.ss.ps.state).es_query_cxt) });
+        let rows = Rows::new(Pool::of(context, query), form, value, key);
+        // SAFETY: the state is new, and lasts until the aggregate is done with it.
+        unsafe {
+            &mut *context.place(Self { rows, skipped: 0, accuracy, running: Running::Unused })
+        }
+    }
+
+    fn datum(&mut self) -> Option<Datum> {
+        Some(std::ptr::from_mut(self).into())
+    }
+
+    /// Raises an error unless more rows of the group ask for what its first row did.
+    fn require_accuracy(&self, asked: Option<Accuracy>) {
+        let (Some(first), Some(asked)) = (self.accuracy, asked) else { return };
+        let parameters =
+            [("epsilon", first.epsilon, asked.epsilon), ("delta", first.delta, asked.delta)];
+        if let Some((name, first, asked)) = parameters.into_iter().find(|it| it.1 != it.2) {
+            let (first, asked) = (text::float(first), text::float(asked));
+            let message =
+                format!("{name} must be the same on every row of a group, not {first} and {asked}");
+            Report::new(SqlState::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
+        }
+    }
+}

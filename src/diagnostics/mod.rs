@@ -1,0 +1,29 @@
+//! Functions that look at how a table lies on disk.
+//!
+//! They read it with ordinary queries, so grants, row-level security and the snapshot apply.
+
+mod advice;
+mod index;
+mod plot;
+mod progress;
+mod reader;
+mod table;
+mod target;
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::{Call, Report};
+
+fn oid_argument(call: Call, index: usize) -> Option<Oid> {
+    call.arg(index).map(|datum| Oid::from(datum.value() as u32))
+}
+
+fn int_argument(call: Call, index: usize, name: &str, least: u64, most: u64) -> u64 {
+    let value = call.arg(index).map(|datum| datum.value() as i32);
+    let valid =
+        value.and_then(|value| u64::try_from(value).ok()).filter(|it| (least..=most).contains(it));
+    valid.unwrap_or_else(|| {
+        let range = format!("between {least} and {most}");
+        Report::bad_parameter(name, value.map(|value| value.to_string()), &range).raise()
+    })
+}

@@ -1,0 +1,222 @@
+//! `table_sortedness`.
+
+use inversions_core::{BlockRange, Layout, layout};
+use inversions_wire::Kind;
+use pgrx::pg_sys::{self, Datum};
+
+use super::progress::Progress;
+use super::reader::{PAGE, Reader, places, sample};
+use super::target::{Attribute, Relation};
+use super::{advice, int_argument, oid_argument};
+use crate::pg::{
+    self, Call, Field, OrRaise, OwnedContext, Report, ResultSet, Spi, SqlState, sql_function, text,
+};
+use crate::rows::{Column, Form, Rows};
+use crate::storage::{Pool, with_workspace};
+
+/// BRIN's own limit.
+const MAX_PAGES_PER_RANGE: u64 = 131_072;
+
+/// A sample is this many ranges. Where outliers decide, one range's share of reads varies by
+/// about 0.3, so their mean is good to about 0.05.
+const SAMPLE_RANGES: u64 = 128;
+
+/// Small ranges are sampled until they add up to this many pages.
+const MIN_SAMPLE_PAGES: u64 = 4096;
+
+/// Large ranges are sampled only until they add up to this many, but no fewer than 32 of them.
+const MAX_SAMPLE_PAGES: u64 = 65_536;
+const MIN_SAMPLE_RANGES: u64 = 32;
+
+sql_function!(inversions_table_sortedness, table_sortedness);
+
+/// # Safety
+/// The arguments are a `regclass`, a `text[]`, a `boolean` and an `int`.
+unsafe fn table_sortedness(call: Call) -> Option<Datum> {
+    let mut result = ResultSet::new(call);
+    let named = Relation::lock(oid_argument(call, 0)?);
+    // SAFETY: the caller's promise.
+    let names = call.arg(1).map(|array| unsafe { column_names(array) });
+    let exact = call
+        .arg(2)
+        .unwrap_or_else(|| Report::bad_parameter("exact", None, "true or false").raise());
+    let pages_per_range = int_argument(call, 3, "pages_per_range", 1, MAX_PAGES_PER_RANGE);
+    let leaves = named.leaves();
+    let attributes = Spi::connect(|spi| named.attributes(spi, names.as_deref()));
+    let mut progress = Progress::new("table_sortedness");
+    for leaf in leaves.iter().filter(|_| !attributes.is_empty()) {
+        Spi::connect(|spi| {
+            let plan = Plan::new(leaf, pages_per_range, exact.value() as u8 != 0);
+            let memory = OwnedContext::new();
+            let pool = Pool::of(memory.get(), None);
+            let (rows_read, columns) =
+                plan.read(spi, (&named, leaf), &attributes, pool, &mut progress);
+            for (attribute, (rows, ranges)) in attributes.iter().zip(columns) {
+                progress.step(|| {
+                    format!("measuring column {} of {}", text::quoted(&attribute.name), leaf.name)
+                });
+                let table = (plan.all_ranges(), plan.pages);
+                let found =
+                    with_workspace(|ws| layout(ws, &*rows.values(ws, None)?, &ranges, table));
+                result.push(plan.report(spi, leaf, attribute, rows_read, found));
+            }
+        });
+    }
+    None
+}
+
+/// # Safety
+/// `array` is a `text[]`.
+unsafe fn column_names(array: Datum) -> Vec<String> {
+    let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+    // SAFETY: the caller's promise. The function fills in two arrays of `count` elements.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast();
+        let align = pg_sys::TYPALIGN_INT as _;
+        pg_sys::deconstruct_array(
+            array,
+            pg_sys::TEXTOID,
+            -1,
+            false,
+            align,
+            &mut datums,
+            &mut nulls,
+            &mut count,
+        );
+        if count as u32 > pg_sys::MaxHeapAttributeNumber
+            || (0..count as usize).any(|at| *nulls.add(at))
+        {
+            let message = format!(
+                "columns must be at most {} names, none of them NULL",
+                pg_sys::MaxHeapAttributeNumber
+            );
+            Report::new(SqlState::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
+        }
+        (0..count as usize).map(|at| text::from_datum(*datums.add(at))).collect()
+    }
+}
+
+/// Which block ranges of a leaf to read.
+struct Plan {
+    pages: u64,
+    pages_per_range: u64,
+    /// The ranges' numbers, or `None` for all.
+    sample: Option<Vec<u64>>,
+}
+
+impl Plan {
+    fn new(leaf: &Relation, pages_per_range: u64, exact: bool) -> Self {
+        let mut plan = Self { pages: leaf.pages(), pages_per_range, sample: None };
+        let most = (MAX_SAMPLE_PAGES / pages_per_range).max(MIN_SAMPLE_RANGES);
+        let count = SAMPLE_RANGES.max(MIN_SAMPLE_PAGES / pages_per_range).min(most);
+        plan.sample = sample(plan.all_ranges(), count).filter(|_| !exact);
+        plan
+    }
+
+    fn all_ranges(&self) -> u64 {
+        self.pages.div_ceil(self.pages_per_range)
+    }
+
+    fn ranges_read(&self) -> usize {
+        self.sample.as_ref().map_or(self.all_ranges() as usize, Vec::len)
+    }
+
+    /// The pages of the range that is read in this turn.
+    fn pages_of(&self, turn: usize) -> std::ops::Range<u64> {
+        let first =
+            self.sample.as_ref().map_or(turn as u64, |sample| sample[turn]) * self.pages_per_range;
+        first..self.pages.min(first + self.pages_per_range)
+    }
+
+    fn turn_of(&self, page: u64) -> usize {
+        let range = page / self.pages_per_range;
+        self.sample
+            .as_ref()
+            .map_or(range as usize, |sample| sample.partition_point(|&other| other < range))
+    }
+
+    /// Returns the number of rows read and, for each column, its values and their ranges.
+    fn read(
+        &self,
+        spi: &Spi,
+        (named, leaf): (&Relation, &Relation),
+        attributes: &[Attribute],
+        pool: &'static Pool,
+        progress: &mut Progress,
+    ) -> (u64, Vec<(Rows, Vec<BlockRange>)>) {
+        let mut columns = Vec::new();
+        columns.try_reserve(attributes.len()).or_raise();
+        for attribute in attributes {
+            let mut ranges = Vec::new();
+            ranges.try_reserve_exact(self.ranges_read()).or_raise();
+            let sizes =
+                (0..self.ranges_read()).map(|turn| self.pages_of(turn)).map(|it| it.end - it.start);
+            ranges.extend(sizes.map(|pages| BlockRange { pages, rows: 0 }));
+            columns.push((
+                Rows::new(pool, Form::Keyed, attribute.column, Some(Column::fixed(Kind::Int8))),
+                ranges,
+            ));
+        }
+        let (mut rows_read, mut ranges_done, mut turn, mut span) = (0, 0, 0, 0..0);
+        let mut visit = |place: i64, row: pg::Row| {
+            if !span.contains(&place) {
+                turn = self.turn_of((place / PAGE) as u64);
+                (span, ranges_done) = (places(self.pages_of(turn)), ranges_done + 1);
+            }
+            rows_read += 1;
+            for (at, (rows, ranges)) in columns.iter_mut().enumerate() {
+                if let Some(value) = row.datum(at + 1) {
+                    // SAFETY: the query selects the attributes in turn, and a place is a `bigint`.
+                    unsafe { rows.push(value, place.into()) };
+                    ranges[turn].rows += 1;
+                }
+            }
+            progress.row(|| {
+                format!(
+                    "read {}% of {}",
+                    (100 * ranges_done / self.ranges_read()).min(100),
+                    leaf.name
+                )
+            });
+        };
+        let outputs: Vec<String> =
+            attributes.iter().map(|attribute| text::quoted(&attribute.name)).collect();
+        let reader = Reader::new(spi, named, leaf, &outputs);
+        match self.sample {
+            None => reader.read_all("", &mut visit),
+            Some(_) => reader
+                .read((0..self.ranges_read()).map(|turn| places(self.pages_of(turn))), &mut visit),
+        }
+        (rows_read, columns)
+    }
+
+    fn report(
+        &self,
+        spi: &Spi,
+        leaf: &Relation,
+        attribute: &Attribute,
+        rows_read: u64,
+        found: Option<Layout>,
+    ) -> [Field; 10] {
+        let correlation = spi.collect(
+            "SELECT correlation::float8 FROM pg_stats, pg_class AS c, pg_namespace AS n
+             WHERE c.oid = $1 AND n.oid = c.relnamespace AND NOT inherited
+               AND (schemaname, tablename, attname) = (n.nspname, c.relname, $2::name)",
+            &[Field::of(leaf.oid), Field::text(&attribute.name)],
+            |row| row.datum(0),
+        );
+        let (score, share) = (found.and_then(|it| it.score), found.map(|it| it.read_share));
+        [
+            Field::regclass(leaf.oid),
+            Field::text(&attribute.name),
+            Field::of(rows_read as i64),
+            Field::of(self.sample.is_some()),
+            Field { type_oid: pg_sys::FLOAT8OID, datum: correlation.into_iter().flatten().next() },
+            Field::of(score.map(|it| it.value)),
+            Field::of(score.map(|it| it.error)),
+            Field::of(share.map(|it| it.value)),
+            Field::of(share.map(|it| it.error)),
+            Field::text(&advice::sentence(found, self.all_ranges(), self.sample.is_some())),
+        ]
+    }
+}

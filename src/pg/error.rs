@@ -1,0 +1,133 @@
+//! Errors and messages.
+//!
+//! An error unwinds the Rust frames as a panic, and [`guard`] hands it to PostgreSQL once none
+//! is left. pgrx does the same for errors that PostgreSQL raises under one of its bindings.
+
+use std::ffi::{c_char, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+pub use pgrx::PgSqlErrorCode as SqlState;
+use pgrx::pg_sys;
+
+use super::{allocator, text};
+
+// pgrx's own reporting assumes that the server's encoding is UTF-8.
+unsafe extern "C-unwind" {
+    fn errstart(level: c_int, domain: *const c_char) -> bool;
+    fn errcode(code: c_int) -> c_int;
+    fn errmsg_internal(format: *const c_char, ...) -> c_int;
+    fn errhint(format: *const c_char, ...) -> c_int;
+    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+}
+
+/// An error for the user.
+#[must_use]
+pub struct Report {
+    state: SqlState,
+    message: String,
+    hint: Option<String>,
+}
+
+impl Report {
+    pub fn new(state: SqlState, message: impl Into<String>) -> Self {
+        Self { state, message: message.into(), hint: None }
+    }
+
+    /// The error for a parameter that is not within `range`. `None` stands for NULL.
+    pub fn bad_parameter(name: &str, value: Option<String>, range: &str) -> Self {
+        let value = value.as_deref().unwrap_or("NULL");
+        let message = format!("{name} must be {range}, not {value}");
+        Self::new(SqlState::ERRCODE_INVALID_PARAMETER_VALUE, message)
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    #[cold]
+    pub fn raise(self) -> ! {
+        resume_unwind(Box::new(self))
+    }
+}
+
+/// Runs `body` for a caller in C. Nothing on the way back to that caller may need dropping.
+#[inline]
+pub fn guard<T>(body: impl FnOnce() -> T) -> T {
+    let ours = |panic: Box<dyn std::any::Any + Send>| {
+        panic.downcast::<Report>().unwrap_or_else(|other| resume_unwind(other))
+    };
+    // SAFETY: only entry points call this, and they hold nothing that a jump would skip.
+    let outcome = unsafe {
+        pg_sys::panic::pgrx_extern_c_guard(|| catch_unwind(AssertUnwindSafe(body)).map_err(ours))
+    };
+    outcome.unwrap_or_else(|report| throw(*report))
+}
+
+#[cold]
+fn throw(report: Report) -> ! {
+    // SAFETY: this is the sequence of the `ereport` macro. PostgreSQL copies each text, and all
+    // of them are dropped before `errfinish` jumps.
+    unsafe {
+        errstart(pg_sys::PGERROR as c_int, std::ptr::null());
+        errcode(report.state as c_int);
+        errmsg_internal(c"%s".as_ptr(), text::to_c(&report.message).as_ptr());
+        if let Some(hint) = &report.hint {
+            errhint(c"%s".as_ptr(), text::to_c(hint).as_ptr());
+        }
+        drop(report);
+        errfinish(c"inversions".as_ptr(), 0, std::ptr::null());
+    }
+    unreachable!("errfinish does not return from an error")
+}
+
+/// Sends a message below the level of an error, if the client or the log wants that level.
+pub fn inform(level: u32, message: impl FnOnce() -> String) {
+    // SAFETY: this only reads settings.
+    if !unsafe { pg_sys::message_level_is_interesting(level as c_int) } {
+        return;
+    }
+    let message = text::to_c(&message());
+    // SAFETY: this is the sequence of the `ereport` macro. It may notice a cancel, so it runs
+    // behind the boundary, in a closure that owns nothing.
+    unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            if errstart(level as c_int, std::ptr::null()) {
+                errmsg_internal(c"%s".as_ptr(), message.as_ptr());
+                errfinish(c"inversions".as_ptr(), 0, std::ptr::null());
+            }
+        });
+    }
+}
+
+/// Ends the query if it was cancelled or memory has run out.
+#[inline]
+pub fn poll() {
+    pgrx::check_for_interrupts!();
+    if allocator::ran_out() {
+        raise(inversions_core::Error::OutOfMemory);
+    }
+}
+
+#[cold]
+fn raise(error: inversions_core::Error) -> ! {
+    match error {
+        inversions_core::Error::OutOfMemory => {
+            Report::new(SqlState::ERRCODE_OUT_OF_MEMORY, "out of memory")
+                .hint("A lower work_mem makes the count use temporary files instead.")
+        }
+        other => Report::new(SqlState::ERRCODE_IO_ERROR, format!("could not count: {other}")),
+    }
+    .raise()
+}
+
+/// Turns a failure of the core, or of an allocation, into an SQL error.
+pub trait OrRaise<T> {
+    fn or_raise(self) -> T;
+}
+
+impl<T, E: Into<inversions_core::Error>> OrRaise<T> for Result<T, E> {
+    #[inline]
+    fn or_raise(self) -> T {
+        self.unwrap_or_else(|error| raise(error.into()))
+    }
+}

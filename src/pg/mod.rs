@@ -1,0 +1,18 @@
+//! The edge between Rust and PostgreSQL: calls, errors, memory and queries.
+
+mod allocator;
+mod call;
+mod error;
+mod memory;
+mod node;
+mod result;
+mod spi;
+pub mod text;
+
+pub use call::Call;
+pub(crate) use call::sql_function;
+pub use error::{OrRaise, Report, SqlState, guard, inform, poll};
+pub use memory::{Context, ContextVec, OwnedContext};
+pub use node::{cast, oids, pointers};
+pub use result::{Field, ResultSet, composite};
+pub use spi::{Row, Spi, Statement};

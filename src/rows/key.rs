@@ -1,0 +1,71 @@
+//! Fixed-width values as keys with the same order, and the distance between two such keys.
+
+use inversions_wire::Kind;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+const _: () = assert!(size_of::<Datum>() == 8, "8-byte types must be passed by value");
+
+pub fn kind_of(base_type: Oid) -> Option<Kind> {
+    Some(match base_type {
+        pg_sys::FLOAT8OID => Kind::Float8,
+        pg_sys::FLOAT4OID => Kind::Float4,
+        pg_sys::INT8OID => Kind::Int8,
+        pg_sys::INT4OID => Kind::Int4,
+        pg_sys::INT2OID => Kind::Int2,
+        pg_sys::BOOLOID => Kind::Bool,
+        pg_sys::OIDOID => Kind::Oid,
+        pg_sys::DATEOID => Kind::Date,
+        pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Kind::Time,
+        pg_sys::TIDOID => Kind::Tid,
+        _ => return None,
+    })
+}
+
+/// # Safety
+/// `datum` is of a type of this `kind`.
+#[inline(always)]
+pub unsafe fn to_key(kind: Kind, datum: Datum) -> i64 {
+    let bits = datum.value() as i64;
+    match kind {
+        Kind::Int8 | Kind::Time => bits,
+        Kind::Int4 | Kind::Date => (bits as i32).into(),
+        Kind::Int2 => (bits as i16).into(),
+        Kind::Bool => (bits as u8 != 0).into(),
+        Kind::Oid => (bits as u32).into(),
+        // Every NaN is the greatest key. A negative number is its magnitude negated, which
+        // makes -0 equal to 0.
+        Kind::Float8 if f64::from_bits(bits as u64).is_nan() => i64::MAX,
+        Kind::Float8 => ((bits & i64::MAX) ^ (bits >> 63)) - (bits >> 63),
+        Kind::Float4 if f32::from_bits(bits as u32).is_nan() => i32::MAX.into(),
+        Kind::Float4 => {
+            let bits = bits as i32;
+            (((bits & i32::MAX) ^ (bits >> 31)) - (bits >> 31)).into()
+        }
+        Kind::Tid => {
+            // SAFETY: a `tid` datum points to the two halves of a block number and an offset.
+            let [high, low, offset] = unsafe { datum.cast_mut_ptr::<[u16; 3]>().read_unaligned() };
+            i64::from(high) << 32 | i64::from(low) << 16 | i64::from(offset)
+        }
+    }
+}
+
+/// How far the value of `high` is above that of `low`: in seconds for dates and times.
+pub fn distance(kind: Kind, high: i64, low: i64) -> Option<f64> {
+    let keys_apart = high.abs_diff(low) as f64;
+    // Infinite dates and timestamps are the extreme integers.
+    let finite = |min: i64, max: i64, seconds: f64| {
+        if low == min || high == max { f64::INFINITY } else { seconds }
+    };
+    let signed = |key: i64, magnitude: f64| magnitude.copysign(key as f64);
+    let float8 = |key: i64| signed(key, f64::from_bits(key.unsigned_abs()));
+    let float4 = |key: i64| signed(key, f32::from_bits(key.unsigned_abs() as u32).into());
+    match kind {
+        Kind::Int8 | Kind::Int4 | Kind::Int2 => Some(keys_apart),
+        Kind::Float8 | Kind::Float4 if high == low => Some(0.0),
+        Kind::Float8 => Some(float8(high) - float8(low)),
+        Kind::Float4 => Some(float4(high) - float4(low)),
+        Kind::Date => Some(finite(i32::MIN.into(), i32::MAX.into(), keys_apart * 86_400.0)),
+        Kind::Time => Some(finite(i64::MIN, i64::MAX, keys_apart / 1e6)),
+        Kind::Bool | Kind::Oid | Kind::Tid => None,
+    }
+}

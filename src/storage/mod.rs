@@ -1,0 +1,18 @@
+//! Where rows wait between the transition function and the final function.
+
+mod handover;
+mod pool;
+mod scratchpad;
+mod spool;
+mod temp_file;
+
+pub use pool::Pool;
+pub use scratchpad::with_workspace;
+pub use spool::Spool;
+
+const BLOCK_SIZE: usize = pgrx::pg_sys::BLCKSZ as usize;
+
+pub fn install_hooks() {
+    temp_file::install_hook();
+    handover::install_hook();
+}

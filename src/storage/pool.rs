@@ -1,0 +1,125 @@
+//! One memory budget and one temp file for all the states in a memory context.
+//!
+//! Hash aggregation keeps many groups at once and never evicts one. If each could fill
+//! `work_mem` and open a file, a thousand groups would take a thousand of both.
+
+use std::cell::{Cell, RefCell};
+
+use inversions_wire::FileName;
+
+use super::handover;
+use super::temp_file::{TempFile, is_aborting};
+use crate::pg::{Context, OrRaise};
+use crate::settings;
+
+pub struct Pool {
+    pub context: Context,
+    budget: usize,
+    /// Bytes in the buffers of all states.
+    used: Cell<usize>,
+    /// The running query's memory, if the states are partial and so may be handed over.
+    query: Option<Context>,
+    file: RefCell<Option<OwnFile>>,
+    /// Files that partial states have handed over.
+    received: RefCell<Vec<FileName>>,
+}
+
+struct OwnFile {
+    file: TempFile,
+    len: u64,
+    name: Option<FileName>,
+    handed_over: bool,
+}
+
+/// A file of a pool: its own, or one that it received.
+pub type FileId = u64;
+pub const OWN_FILE: FileId = u64::MAX;
+
+impl Pool {
+    /// The pool of `context`. It ends, and closes its file, when the context is reset.
+    pub fn of(context: Context, query: Option<Context>) -> &'static Self {
+        context.shared(|| Self {
+            context,
+            budget: settings::work_mem(),
+            used: Cell::new(0),
+            query,
+            file: RefCell::new(None),
+            received: RefCell::default(),
+        })
+    }
+
+    pub(super) fn spare(&self) -> usize {
+        self.budget.saturating_sub(self.used.get())
+    }
+
+    /// Records that a buffer changed size.
+    pub(super) fn resized(&self, from: usize, to: usize) {
+        self.used.set(self.used.get() - from + to);
+    }
+
+    /// Appends to the pool's own file, and returns the offset.
+    pub(super) fn write(&self, bytes: &[u8]) -> u64 {
+        let mut own = self.file.borrow_mut();
+        let own = own.get_or_insert_with(|| {
+            let (name, file) = self.query.map(handover::create).unzip();
+            OwnFile {
+                file: file.unwrap_or_else(TempFile::private),
+                len: 0,
+                name,
+                handed_over: false,
+            }
+        });
+        let offset = own.len;
+        own.file.write_at(offset, bytes);
+        own.len += bytes.len() as u64;
+        offset
+    }
+
+    pub(super) fn read(&self, offset: u64, bytes: &mut [u8]) {
+        self.file.borrow_mut().as_mut().expect("bytes were written").file.read_at(offset, bytes);
+    }
+
+    pub(super) fn can_hand_over(&self) -> bool {
+        self.query.is_some()
+    }
+
+    /// Lets another process read what has been written, until the query ends.
+    pub(super) fn hand_over(&self) -> Option<FileName> {
+        let mut own = self.file.borrow_mut();
+        let own = own.as_mut()?;
+        own.file.flush();
+        own.handed_over = true;
+        own.name
+    }
+
+    pub(super) fn receive(&self, name: FileName) -> FileId {
+        let mut received = self.received.borrow_mut();
+        let known = received.iter().rposition(|&other| other == name);
+        known.unwrap_or_else(|| {
+            received.try_reserve(1).or_raise();
+            received.push(name);
+            received.len() - 1
+        }) as FileId
+    }
+
+    /// Opens a received file. Its writer may still be adding to it, and a handle sees only the
+    /// segments that exist now, so a handle is not for keeping.
+    pub(super) fn open_received(&self, id: FileId) -> TempFile {
+        handover::open(self.received.borrow()[id as usize])
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        let Some(OwnFile { file, name, handed_over, .. }) = self.file.get_mut().take() else {
+            return;
+        };
+        drop(file);
+        if let Some(name) = name
+            && !handed_over
+            && !is_aborting()
+        {
+            handover::delete(name);
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The bytes in which a partial aggregate state travels between processes.
+//!
+//! A message is a version byte, a [`Header`] in postcard's encoding, and a body. It never
+//! outlives its query. This crate is apart from the extension so that it can be fuzzed.
+//!
+//! The body is the records themselves or, if the header names a file, the extents of that file
+//! that hold them. A record is a value and a key, with the key first if both are fixed. A field
+//! of a [`Column::Fixed`] is 8 bytes; any other is a 4-byte length and that many bytes. Numbers
+//! are in native order.
+
+#![forbid(unsafe_code)]
+
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// The high bit keeps machines of different byte order from reading each other's bodies.
+const VERSION: u8 = 1 | (cfg!(target_endian = "big") as u8) << 7;
+
+/// A type whose values map straight to 64-bit keys.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    Float8,
+    Int8,
+    Int4,
+    Int2,
+    Float4,
+    Bool,
+    Oid,
+    Date,
+    /// Microseconds: `time`, `timestamp` and `timestamptz`.
+    Time,
+    Tid,
+}
+
+/// What one field of each record holds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Column<'a> {
+    Fixed(Kind),
+    /// Values as they lie in memory. Only for a process of the same server.
+    Local {
+        type_oid: u32,
+        collation: u32,
+    },
+    /// Values as their type sends them, with qualified names that any server can look up.
+    Portable {
+        type_name: &'a str,
+        collation: Option<&'a str>,
+    },
+}
+
+/// A file in one of PostgreSQL's file sets.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FileName {
+    pub set_creator: i32,
+    pub set_number: u32,
+    pub tablespace_count: u8,
+    pub tablespaces: [u32; 8],
+    pub writer: i32,
+    pub serial: u64,
+}
+
+/// All of a state but its records.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Header<'a> {
+    #[serde(borrow)]
+    pub columns: [Column<'a>; 2],
+    pub rows: u64,
+    /// Rows left out for a NULL.
+    pub skipped: u64,
+    /// Epsilon and delta, if the query gave them.
+    pub accuracy: Option<(f64, f64)>,
+    pub file: Option<FileName>,
+}
+
+/// What is wrong with a message.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Malformed(&'static str);
+
+impl fmt::Display for Malformed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
+
+impl std::error::Error for Malformed {}
+
+/// No count of rows or bytes is near this, and sums of such counts do not overflow.
+const MAX_COUNT: u64 = 1 << 56;
+
+impl<'a> Header<'a> {
+    /// The start of a message. The body is to be appended.
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(self, vec![VERSION]).expect("every header can be encoded")
+    }
+
+    /// Splits a message into its header and its body, and checks that they agree.
+    pub fn decode(message: &'a [u8]) -> Result<(Self, &'a [u8]), Malformed> {
+        let Some((&VERSION, rest)) = message.split_first() else {
+            return Err(Malformed("unknown version or byte order"));
+        };
+        let (header, body) =
+            postcard::take_from_bytes::<Self>(rest).map_err(|_| Malformed("unreadable header"))?;
+        let in_range = |share: f64| share > 0.0 && share < 1.0;
+        if header.accuracy.is_some_and(|(epsilon, delta)| !in_range(epsilon) || !in_range(delta)) {
+            return Err(Malformed("epsilon or delta out of range"));
+        }
+        if header.rows > MAX_COUNT || header.skipped > MAX_COUNT {
+            return Err(Malformed("row count out of range"));
+        }
+        match header.file {
+            None => header.check_records(body).ok_or(Malformed("records do not match header")),
+            Some(file) => header.check_extents(file, body).ok_or(Malformed("bad file reference")),
+        }?;
+        Ok((header, body))
+    }
+
+    /// Whether the message means anything outside the server that wrote it.
+    pub fn is_portable(&self) -> bool {
+        let is_local = |column: &Column| matches!(column, Column::Local { .. });
+        self.file.is_none() && !self.columns.iter().any(is_local)
+    }
+
+    fn is_fixed(&self) -> bool {
+        self.columns.iter().all(|column| matches!(column, Column::Fixed(_)))
+    }
+
+    fn check_records(&self, mut body: &[u8]) -> Option<()> {
+        if self.is_fixed() {
+            return (body.len() as u64 == 16 * self.rows).then_some(());
+        }
+        for column in (0..self.rows).flat_map(|_| self.columns) {
+            let mut len = 8;
+            if !matches!(column, Column::Fixed(_)) {
+                let (prefix, rest) = body.split_first_chunk()?;
+                (len, body) = (u32::from_ne_bytes(*prefix) as usize, rest);
+            }
+            body = body.get(len..)?;
+        }
+        body.is_empty().then_some(())
+    }
+
+    fn check_extents(&self, file: FileName, body: &[u8]) -> Option<()> {
+        let mut total = 0u64;
+        for (offset, len) in extents(body) {
+            total = total.checked_add(len).filter(|&total| total.max(offset) <= MAX_COUNT)?;
+        }
+        let by_name = |column: &Column| matches!(column, Column::Portable { .. });
+        let sound = body.len().is_multiple_of(16)
+            && (1..=file.tablespaces.len()).contains(&file.tablespace_count.into())
+            && !self.columns.iter().any(by_name)
+            && (!self.is_fixed() || total == 16 * self.rows);
+        sound.then_some(())
+    }
+}
+
+/// One extent, as the body of a message that names a file lists it.
+pub fn encode_extent(offset: u64, len: u64) -> [u8; 16] {
+    (u128::from(offset) << 64 | u128::from(len)).to_ne_bytes()
+}
+
+/// The offset and length of each extent in the body of a message that names a file.
+pub fn extents(body: &[u8]) -> impl Iterator<Item = (u64, u64)> {
+    let both = body.as_chunks().0.iter().map(|&bytes| u128::from_ne_bytes(bytes));
+    both.map(|both| ((both >> 64) as u64, both as u64))
+}
