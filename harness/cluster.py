@@ -36,7 +36,9 @@ class Cluster:
         shutil.rmtree(self.directory)
 
     def script(self, command: str, *arguments: str) -> None:
-        subprocess.run([ROOT / "scripts/cluster.sh", command, self.directory, *arguments], check=True)
+        subprocess.run(
+            [ROOT / "scripts/cluster.sh", command, self.directory, *arguments], check=True
+        )
 
     def start(self, *options: str) -> Self:
         """Creates and starts a cluster that has the extension's files."""

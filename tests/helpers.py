@@ -1,0 +1,61 @@
+"""Oracles that share no code with the extension, and ways to steer and check plans."""
+
+import bisect
+import contextlib
+
+import psycopg
+import pytest
+
+
+def self_join(db, table, value="v", key="id"):
+    """The inversions of `value` in the order of `key`, by their definition."""
+    rows = f"(SELECT {value} AS v, {key} AS k FROM {table})"
+    return db.value(f"SELECT count(*) FROM {rows} a, {rows} b WHERE a.k < b.k AND a.v > b.v")
+
+
+def inversions(values):
+    """For lists too long for the self-join."""
+    seen, count = [], 0
+    for value in values:
+        at = bisect.bisect_right(seen, value)
+        count += len(seen) - at
+        seen.insert(at, value)
+    return count
+
+
+def column(db, sql):
+    return [value for (value,) in db.rows(sql)]
+
+
+@contextlib.contextmanager
+def raises(sqlstate, *words):
+    """Expects an error with this SQLSTATE whose message or hint has these words."""
+    with pytest.raises(psycopg.Error) as caught:
+        yield
+    assert caught.value.sqlstate == sqlstate, caught.value
+    for word in words:
+        assert word in str(caught.value)
+
+
+def force_parallel(db, workers=2):
+    db.set(
+        max_parallel_workers_per_gather=workers,
+        parallel_setup_cost=0,
+        parallel_tuple_cost=0,
+        min_parallel_table_scan_size=0,
+    )
+
+
+def create_nondeterministic_collation(db):
+    """Creates the case-blind collation `blind`, or skips the test on a server without ICU."""
+    if not db.value("SELECT count(*) FROM pg_collation WHERE collname = 'und-x-icu'"):
+        pytest.skip("this server has no ICU")
+    db.run(
+        "CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
+    )
+
+
+def require_extension(db, name):
+    if not db.value("SELECT count(*) FROM pg_available_extensions WHERE name = %s", [name]):
+        pytest.skip(f"this server has no {name}")
+    db.run(f"CREATE EXTENSION {name}")

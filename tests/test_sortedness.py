@@ -1,0 +1,101 @@
+"""Every field of `sortedness` against its definition."""
+
+import bisect
+import collections
+import itertools
+import math
+
+import pytest
+from helpers import column, inversions
+
+
+def definition(all_values):
+    values = [value for value in all_values if value is not None]
+    n, count = len(values), inversions(values)
+    untied = math.comb(n, 2) - sum(math.comb(c, 2) for c in collections.Counter(values).values())
+    gaps = [
+        peak - value for peak, value in zip(itertools.accumulate(values, max), values, strict=True)
+    ]
+    tops = []
+    for value in values:
+        at = bisect.bisect_right(tops, value)
+        tops[at : at + 1] = [value]
+    return {
+        "row_count": n,
+        "null_count": len(all_values) - n,
+        "inversions": count,
+        "inversion_ratio": count / math.comb(n, 2),
+        "score": (untied - 2 * count) / untied,
+        "runs": 1 + sum(a > b for a, b in itertools.pairwise(values)),
+        "late_rows": sum(gap > 0 for gap in gaps),
+        "max_lateness": float(max(gaps)),
+        "misplaced_rows": n - len(tops),
+        "max_displacement": max(
+            abs(to - at) for to, at in enumerate(sorted(range(n), key=values.__getitem__))
+        ),
+    }
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "1e6 * random()",
+        "g / 3",
+        "-g",
+        "g + 40 * random()",
+        "5 * random()",
+        "g * (1 - (random() < 0.01)::int * random())",
+    ],
+)
+@pytest.mark.parametrize("cast", ["int", "float8", "numeric"])
+def test_every_field(db, value, cast):
+    db.run(f"""CREATE TABLE t AS SELECT g id, CASE WHEN random() < 0.99 THEN ({value})::{cast} END v
+               FROM generate_series(1, 15000) g ORDER BY random()""")
+    expected = definition(column(db, "SELECT v FROM t ORDER BY id"))
+    for work_mem, call in itertools.product(["64kB", "1GB"], ["v ORDER BY id", "v, id"]):
+        db.set(work_mem=work_mem)
+        assert db.records(f"SELECT (sortedness({call})).* FROM t") == [expected]
+
+
+@pytest.mark.parametrize(
+    ("values", "cast", "lateness"),
+    [
+        ("2020-03-01,2020-02-28,2020-03-05", "date", 2 * 86400),
+        ("infinity,2020-01-01", "date", math.inf),
+        ("12:00:01.5,12:00", "time", 1.5),
+        ("12:00-01,12:30+00", "timetz", 1800),
+        ("2020-01-01 00:00+00,2020-01-01 00:00+01", "timestamptz", 3600),
+        ("2020-01-01,-infinity", "timestamp", math.inf),
+        ("1 mon,29 days 23:00", "interval", 3600),
+        ("9007199254740993,9007199254740992", "int8", 1),
+        ("9223372036854775807,-9223372036854775808", "int8", 2.0**64),
+        ("100000000000000000000000.25,100000000000000000000000", "numeric", 0.25),
+        ("1e400,0", "numeric", math.inf),
+        ("1.5,-1,0", "float4", 2.5),
+        ("Infinity,-Infinity", "float8", math.inf),
+        ("3,1,NaN,2", "float8", math.nan),
+        ("3,1,NaN,2", "numeric", math.nan),
+        ("1,NaN,NaN", "float8", 0),
+        ("1,2", "numeric", 0),
+        ("b,a", "text", None),
+        ("a,b", "text", None),
+        ("t,f", "bool", None),
+    ],
+)
+def test_lateness_is_in_the_types_own_unit(db, values, cast, lateness):
+    found = db.value(
+        f"SELECT (sortedness(v::{cast})).max_lateness FROM string_to_table(%s, ',') v", [values]
+    )
+    assert found == pytest.approx(lateness, rel=0, abs=0, nan_ok=True)
+
+
+def test_degenerate_input(db):
+    sql = "SELECT (sortedness(v)).* FROM unnest(%s::int[]) v"
+    assert db.row(sql, [[]]) == (0, 0, 0, None, None, 0, 0, None, 0, 0)
+    assert db.row(sql, [[None, None]]) == (0, 2, 0, None, None, 0, 0, None, 0, 0)
+    assert db.row(sql, [[4]]) == (1, 0, 0, None, None, 1, 0, 0, 0, 0)
+    assert db.row(sql, [[4, 4, 4]]) == (3, 0, 0, 0, None, 1, 0, 0, 0, 0)
+    assert (
+        db.value("SELECT (sortedness(1, nullif(g, 2))).null_count FROM generate_series(1, 3) g")
+        == 1
+    )

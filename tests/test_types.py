@@ -1,0 +1,150 @@
+"""Types without a fixed-width key, and collations."""
+
+import pytest
+from helpers import (
+    create_nondeterministic_collation,
+    force_parallel,
+    raises,
+    require_extension,
+    self_join,
+)
+
+# Each makes a value from n, a random number below 200.
+TYPES = {
+    "numeric": "CASE n WHEN 0 THEN 'NaN' WHEN 1 THEN 'Infinity' ELSE round(n / 8.0, n % 3) END",
+    "long numeric": "1e30 + n * 1e-20",
+    "text": "md5(n::text)",
+    "text with a long prefix": "repeat('x', 40) || n",
+    "empty text": "repeat('a', n % 3)",
+    "varchar": "n::varchar(3)",
+    "bpchar": "(n / 4 || repeat(' ', n % 4))::bpchar",
+    "name": "n::text::name",
+    "char": 'chr(n % 90 + 33)::"char"',
+    "bytea": "int4send(n * 9999991)",
+    "uuid": "md5(n::text)::uuid",
+    "interval": "make_interval(months => n % 3, days => n % 61 - 30, hours => n % 2 * 24)",
+    "timetz": "(n % 24 || ':00+' || n % 7)::timetz",
+    "money": "(n - 100)::money",
+    "inet": "'10.0.0.0'::inet + n * 999",
+    "macaddr": "left(md5(n::text), 12)::macaddr",
+    "jsonb": "jsonb_build_array(n % 5, n::text)",
+    "enum": "(enum_range(NULL::mood))[n % 4 + 1]",
+    "array": "ARRAY[n % 5, nullif(n % 7, 0)]",
+    "array of text": "string_to_array(n::text, NULL)",
+    "row": "ROW(n % 9, nullif(n % 4, 0)::text)::couple",
+    "range": "numrange(n % 10, 10 + n)",
+    "domain": "n::text::word",
+    "compressed": "repeat('ab', 2000) || n",
+}
+SETUP = """CREATE TYPE mood AS ENUM ('low', 'high');
+           ALTER TYPE mood ADD VALUE 'fair' BEFORE 'high'; ALTER TYPE mood ADD VALUE 'awful' BEFORE 'low';
+           CREATE TYPE couple AS (a int, b text); CREATE DOMAIN word AS text"""
+
+
+def create(db, value, rows=400):
+    side = f"(SELECT CASE WHEN random() < 0.95 THEN {value} END FROM (SELECT floor(200 * random())::int + 0 * id n) r)"
+    db.run(f"CREATE TABLE t AS SELECT id, {side} v, {side} w FROM generate_series(1, {rows}) id")
+
+
+def check(db):
+    expected, by_w = self_join(db, "t"), self_join(db, "t", key="w")
+    dominance = db.value("SELECT count(*) FROM t a, t b WHERE a.id < b.id AND a.v > b.w")
+    assert min(expected, by_w, dominance) > 0
+    keyed = "SELECT inversion_count(v, id), inversion_count(id, v), inversion_count(v, w), (kendall_test(v, w)).discordant FROM t"
+    for work_mem in ["64kB", "4MB"]:
+        db.set(work_mem=work_mem, max_parallel_workers_per_gather=0)
+        ordered = "SELECT inversion_count(v ORDER BY id), dominance_count(v, w ORDER BY id) FROM t"
+        assert db.row(ordered) == (expected, dominance)
+        assert db.row(keyed) == (expected, expected, by_w, by_w)
+        force_parallel(db)
+        assert "Partial Aggregate" in db.plan(keyed)
+        assert db.row(keyed) == (expected, expected, by_w, by_w)
+
+
+@pytest.mark.parametrize("name", TYPES)
+def test_agrees_with_the_self_join(db, name):
+    db.run(SETUP)
+    create(db, TYPES[name], rows=100 if name == "compressed" else 400)
+    check(db)
+
+
+def test_values_stored_out_of_line(db):
+    create(
+        db, "(SELECT string_agg(md5(g::text), '') FROM generate_series(1, 3000) g) || n", rows=30
+    )
+    assert (
+        db.value("SELECT pg_relation_size(reltoastrelid) FROM pg_class WHERE relname = 't'") > 1e6
+    )
+    check(db)
+
+
+def test_a_type_of_another_extension(db):
+    require_extension(db, "citext")
+    create(db, "(chr(65 + n % 2 * 32 + n % 13))::citext")
+    check(db)
+
+
+def test_a_nondeterministic_collation(db):
+    create_nondeterministic_collation(db)
+    create(db, "chr(65 + n % 2 * 32 + n % 13) COLLATE blind")
+    assert self_join(db, "t") != self_join(db, "t", value='v COLLATE "C"')
+    check(db)
+
+
+def test_each_argument_keeps_its_own_collation(db):
+    create_nondeterministic_collation(db)
+    create(db, "chr(65 + n % 2 * 32 + n % 13)")
+    db.run(
+        'ALTER TABLE t ALTER v TYPE text COLLATE blind, ALTER w TYPE text COLLATE "C"; ALTER TABLE t ADD x text'
+    )
+    db.run("UPDATE t SET x = w")
+    for key in ["w", "x"]:
+        expected = self_join(db, "t", key=key)
+        assert db.value(f"SELECT inversion_count(v, {key}) FROM t") == expected
+        assert db.value(f"SELECT inversion_count(v, {key}) OVER () FROM t LIMIT 1") == expected
+    assert db.value('SELECT inversion_count(v COLLATE "C", x) FROM t') == self_join(
+        db, "t", 'v COLLATE "C"', "x"
+    )
+    with raises("42P22", "subquery"):
+        db.run("SELECT inversion_count(v, w) OVER (), inversion_count(w, v) OVER () FROM t")
+    with raises("42P22"):
+        db.run("SELECT dominance_count(v, w) FROM t")
+
+
+def test_anonymous_rows(db):
+    create(db, "n % 9")
+    expected = self_join(db, "t", value="ROW(v, w::text)")
+    force_parallel(db)
+    assert db.value("SELECT inversion_count((v, w::text), id) FROM t") == expected
+    assert db.value("SELECT inversion_count((v, w::text) ORDER BY id) FROM t") == expected
+
+
+def test_expanded_arrays(db):
+    db.run("""CREATE FUNCTION built(n int) RETURNS int[] LANGUAGE plpgsql AS
+              $$ DECLARE a int[] := '{}'; BEGIN a[1] := 0; a[2] := -n; RETURN a; END $$""")
+    assert db.value("SELECT inversion_count(built(g)) FROM generate_series(1, 100) g") == 4950
+
+
+@pytest.mark.parametrize("cast", ["numeric", "text"])
+def test_spilled_values_agree_with_their_keys(db, cast):
+    create(db, "100000 + n * floor(300 * random())::int", rows=40000)
+    sql = "SELECT inversion_count({0}), inversion_count({0}, {1}), dominance_count({0}, {1}), kendall_test({0}, {1}) FROM t"
+    expected = db.row(sql.format("v", "w"))
+    db.set(work_mem="64kB")
+    assert db.row(sql.format(f"v::{cast}", f"w::{cast}")) == expected
+
+
+@pytest.mark.parametrize("rows", [0, 1])
+@pytest.mark.parametrize(
+    ("call", "named"),
+    [
+        ("inversion_count(point(g, g))", "point"),
+        ("inversion_count(g, to_json(g))", "json"),
+        ("kendall_tau(ARRAY[point(g, g)], g)", "point[]"),
+        ("sortedness(g::text::xid)", "xid"),
+        ("dominance_count(to_json(g), to_json(g))", "json"),
+    ],
+)
+def test_a_type_without_an_order_is_named(db, call, named, rows):
+    with raises("42883", f"type {named}"):
+        db.run(f"SELECT {call} FROM generate_series(1, {rows}) g")
