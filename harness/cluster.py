@@ -54,9 +54,12 @@ class Cluster:
         address = ["-h", str(self.socket), "-p", "5432", "-U", "postgres"]
         return [str(self.directory / "bin" / program), *address, *arguments]
 
-    def psql(self, *arguments: str, stdin: str | None = None) -> str:
-        command = self.client("psql", "-Xq", "-v", "ON_ERROR_STOP=1", *arguments)
+    def output(self, program: str, *arguments: str, stdin: str | None = None) -> str:
+        command = self.client(program, *arguments)
         return subprocess.check_output(command, input=stdin, cwd=ROOT, text=True)
+
+    def psql(self, *arguments: str, stdin: str | None = None) -> str:
+        return self.output("psql", "-Xq", "-v", "ON_ERROR_STOP=1", *arguments, stdin=stdin)
 
     def log(self) -> str:
         return (self.socket / "log").read_text(errors="replace")

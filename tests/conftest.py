@@ -34,7 +34,12 @@ def under_valgrind(cluster):
 def cluster():
     with Cluster() as cluster:
         options = under_valgrind(cluster) if os.environ.get("UNDER_VALGRIND") else []
-        cluster.start("-o", "-c log_line_prefix=%e: -c log_min_error_statement=panic", *options)
+        settings = [
+            "log_line_prefix=%e:",
+            "log_min_error_statement=panic",
+            "statement_timeout=5min",
+        ]
+        cluster.start("-o", " ".join(f"-c {setting}" for setting in settings), *options)
         with cluster.connect("template1") as template:
             template.run("CREATE EXTENSION inversions")
         yield cluster

@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import itertools
 
 import psycopg
 import pytest
@@ -14,13 +15,13 @@ def self_join(db, table, value="v", key="id"):
 
 
 def inversions(values):
-    """For lists too long for the self-join."""
-    seen, count = [], 0
-    for value in values:
-        at = bisect.bisect_right(seen, value)
-        count += len(seen) - at
-        seen.insert(at, value)
-    return count
+    """For lists too long for the self-join: those within each half, and those across."""
+    if len(values) < 8:
+        return sum(a > b for a, b in itertools.combinations(values, 2))
+    left, right = values[: len(values) // 2], values[len(values) // 2 :]
+    ordered = sorted(right)
+    across = sum(bisect.bisect_left(ordered, value) for value in left)
+    return inversions(left) + inversions(right) + across
 
 
 def column(db, sql):

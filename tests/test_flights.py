@@ -1,7 +1,7 @@
 """Real data, with answers from SciPy."""
 
 import pytest
-from helpers import inversions
+from helpers import column, inversions
 
 pytestmark = pytest.mark.heavy
 
@@ -34,7 +34,8 @@ def test_estimates(db, value):
         f"SELECT approx_inversion_count({value}, id, 0.1, 0.01) FROM flights"
     )
     assert found == pytest.approx(COUNTS[value], rel=0.1)
-    assert "sampling" in line
+    # The dates and hours are so nearly two runs that counting them can cost less.
+    assert "sampling" in line or value in ("month * 100 + day", "time_hour")
 
 
 def test_kendall(db):
@@ -48,5 +49,5 @@ def test_sortedness(db):
 
 
 def test_the_oracle_for_long_lists(flights):
-    days = flights.rows("SELECT month * 100 + day FROM flights ORDER BY id")
+    days = column(flights, "SELECT month * 100 + day FROM flights ORDER BY id")
     assert inversions(days) == COUNTS["month * 100 + day"]

@@ -29,7 +29,7 @@ def test_known_answers(db, x, y, tau, p):
         found = db.row(
             f"SELECT kendall_tau(x, y), (kendall_test(x, y)).p_value FROM {UNNEST}", both
         )
-        assert found == pytest.approx((tau, p), rel=1e-13, abs=0)
+        assert found == ((None, None) if tau is None else pytest.approx((tau, p), rel=1e-13, abs=0))
 
 
 @pytest.mark.heavy

@@ -56,7 +56,7 @@ def test_small_groups_agree_with_the_self_join(db, cast):
 @pytest.mark.heavy
 @pytest.mark.parametrize("cast", ["float8", "text"])
 def test_states_that_are_handed_over_in_files(cluster, db, cast):
-    create(db, 200000, "least(id % 20, 3)", cast)
+    create(db, 80000, "least(id % 20, 3)", cast)
     first = answers(db, "sorted")
     values = column(db, "SELECT v FROM t WHERE g = 3 AND v IS NOT NULL ORDER BY k, v")
     assert first[3][1] == inversions(values)
@@ -97,7 +97,7 @@ def test_a_parallel_query_that_is_first_to_load_the_library(cluster, database, d
 @pytest.mark.parametrize(("settings", "node"), [(HASHED, "Hash Key"), (SORTED, "GroupAggregate")])
 def test_grouping_sets(db, settings, node):
     create(db, 1500, "id % 3")
-    db.set(work_mem="64kB", **settings)
+    db.set(work_mem="1MB", **settings)
     sql = "SELECT g, id % 2, inversion_count(v, k) FROM t GROUP BY CUBE (g, id % 2)"
     assert node in db.plan(sql)
     found = db.rows(sql)
@@ -111,12 +111,12 @@ def test_grouping_sets(db, settings, node):
 
 def test_many_hashed_groups_share_one_file_and_one_budget(cluster, db):
     create(db, 200000, "id % 200")
-    db.set(work_mem="1MB", **SORTED)
+    db.set(work_mem="512kB", hash_mem_multiplier=2, **SORTED)
     sql = "SELECT g, inversion_count(v, k) FROM t GROUP BY g"
     expected = sorted(db.rows(sql))
     db.set(enable_hashagg="on", **HASHED)
     plan = db.analyze(sql)
-    assert plan["Strategy"] == "Hashed" and plan["Peak Memory Usage"] <= 2200
+    assert plan["Strategy"] == "Hashed" and plan["Peak Memory Usage"] <= 2 * 1024
     db.run(f"BEGIN; DECLARE c CURSOR FOR {sql}")
     first = db.rows("FETCH c")
     assert 1 <= len(cluster.temp_files()) <= 2

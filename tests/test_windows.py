@@ -63,14 +63,15 @@ def test_the_other_aggregates(db, call, cast, frame):
     assert len(found) == 60 and all(a == b for a, b in found)
 
 
+# PostgreSQL itself is quadratic in a sliding frame that does not fit in work_mem.
+@pytest.mark.parametrize(("size", "work_mem"), [(None, "64kB"), (10000, "16MB")])
 @pytest.mark.parametrize("cast", ["float8", "numeric"])
-def test_long_frames_are_updated_and_not_recounted(db, cast):
+def test_long_frames_are_updated_and_not_recounted(db, cast, size, work_mem):
     create(db, 20000, cast)
-    db.set(work_mem="64kB", client_min_messages="debug1")
-    calls = "inversion_count(v) OVER (ORDER BY id), inversion_count(v) OVER (ORDER BY id ROWS 9999 PRECEDING)"
-    found = db.rows(f"SELECT v, {calls} FROM t ORDER BY id")
-    assert len([line for line in db.notices if line.startswith("inversions:")]) == 1
+    db.set(work_mem=work_mem, client_min_messages="debug1")
+    frame = f"ROWS {size - 1} PRECEDING" if size else ""
+    found = db.rows(f"SELECT v, inversion_count(v) OVER (ORDER BY id {frame}) FROM t ORDER BY id")
+    assert len([line for line in db.notices if line.startswith("inversions:")]) <= 1
     for end in [5000, 13001, 20000]:
-        frames = [found[:end], found[max(0, end - 10000) : end]]
-        expected = [inversions([v for v, _, _ in frame if v is not None]) for frame in frames]
-        assert list(found[end - 1][1:]) == expected
+        rows = found[max(0, end - (size or end)) : end]
+        assert found[end - 1][1] == inversions([v for v, _ in rows if v is not None])

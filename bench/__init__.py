@@ -1,0 +1,1 @@
+"""The benchmarks behind `make bench`. Every figure is a ratio of things measured side by side."""

@@ -1,0 +1,193 @@
+"""Whole queries, each beside the nearest built-in one."""
+
+import functools
+
+import numpy
+from scipy import stats
+
+from bench import core
+from bench.report import Report
+from bench.tables import SHAPES, Tables, seconds
+
+AMPLE, DEFAULT = "1GB", "4MB"
+
+
+def scan(report: Report, tables: Tables) -> None:
+    worst = {AMPLE: 0.0, DEFAULT: 0.0}
+    for shape in SHAPES:
+        table = tables.results(shape)
+        calls = [
+            (call, work_mem)
+            for call in ["inversion_count", "approx_inversion_count"]
+            for work_mem in worst
+        ]
+        queries = [
+            tables.query(f"SELECT {call}(score) FROM {table}", work_mem=work_mem)
+            for call, work_mem in calls
+        ]
+        base, *times = seconds(
+            tables.query(f"SELECT sum(score) FROM {table}"),
+            *queries,
+            rounds=7 if shape == "random" else 3,
+        )
+        titles = [f"{kind}, {work_mem}" for kind in ["Exact", "Estimate"] for work_mem in worst]
+        report.row(
+            "scan",
+            {"Shape": shape}
+            | {title: f"{time / base:.2f}" for title, time in zip(titles, times, strict=True)},
+        )
+        worst = {
+            work_mem: max(ratio, time / base)
+            for (work_mem, ratio), time in zip(worst.items(), times, strict=False)
+        }
+        if shape != "random":
+            tables.db.run(f"DROP TABLE {table}")
+    for work_mem, most in [(AMPLE, 1.35), (DEFAULT, 1.8)]:
+        report.target(
+            "queries",
+            f"`inversion_count(score)` over `sum(score)`, worst shape, {work_mem}",
+            worst[work_mem],
+            most,
+        )
+    table = tables.results()
+    count, full = seconds(
+        *(
+            tables.query(f"SELECT {call}(score) FROM {table}")
+            for call in ["inversion_count", "sortedness"]
+        )
+    )
+    report.target(
+        "queries", "`sortedness(score)` over `inversion_count(score)`, 4MB", full / count, 4
+    )
+
+
+def ordered(report: Report, tables: Tables) -> None:
+    sql = f"SELECT {{}}(score ORDER BY id) FROM {tables.results()}"
+    for work_mem in [AMPLE, DEFAULT]:
+        base, rewritten, plain = seconds(
+            tables.query(sql.format("count"), work_mem=work_mem),
+            tables.query(sql.format("inversion_count"), work_mem=work_mem),
+            tables.query(
+                sql.format("inversion_count"),
+                work_mem=work_mem,
+                **{"inversions.rewrite_order_by": "off"},
+            ),
+        )
+        measure = (
+            f"`inversion_count(score ORDER BY id)` over `count(score ORDER BY id)`, {work_mem}"
+        )
+        report.target("queries", measure, rewritten / base, 0.5)
+        report.target("queries", "the same without the rewrite", plain / base, 1.15)
+
+
+@functools.cache
+def scipy_seconds(rows: int) -> float:
+    x, y = numpy.random.default_rng(1).random((2, rows))
+    return seconds(lambda: stats.kendalltau(x, y))[0]
+
+
+def kendall(report: Report, tables: Tables) -> None:
+    tau, corr = (f"SELECT {call}(x, y) FROM {tables.pairs()}" for call in ["kendall_tau", "corr"])
+    for work_mem, most in [(AMPLE, 2.5), (DEFAULT, 3.5)]:
+        base, serial, parallel = seconds(
+            tables.query(corr),
+            tables.query(tau, work_mem=work_mem),
+            tables.query(tau, work_mem=work_mem, max_parallel_workers_per_gather=2),
+            rounds=5,
+        )
+        report.target(
+            "queries", f"`kendall_tau(x, y)` over `corr(x, y)`, {work_mem}", serial / base, most
+        )
+        report.target(
+            "queries", "the same with a parallel plan, over without", parallel / serial, 1
+        )
+        if work_mem == AMPLE:
+            report.target(
+                "queries",
+                "times as fast as SciPy on arrays, in one process",
+                scipy_seconds(tables.rows) / serial,
+                least=3,
+            )
+
+
+def types(report: Report, tables: Tables) -> None:
+    table = tables.create(
+        "ranked", "md5(g::text) AS text, round((1e6 * random())::numeric, 4) AS numeric"
+    )
+    for name in ["text", "numeric"]:
+        for work_mem in [AMPLE, DEFAULT]:
+            calls = [f'count(DISTINCT "{name}")', f'inversion_count("{name}")']
+            base, ours = seconds(
+                *(tables.query(f"SELECT {call} FROM {table}", work_mem=work_mem) for call in calls),
+                rounds=1,
+            )
+            report.target(
+                "queries",
+                f"`{name}` values, over `count(DISTINCT value)`, {work_mem}",
+                ours / base,
+                1.5,
+            )
+    tables.db.run(f"DROP TABLE {table}")
+
+
+def groups(report: Report, tables: Tables) -> None:
+    table = tables.create(
+        "tens", f"(g % {tables.rows // 10})::int AS grp, random() AS x, random() AS y"
+    )
+    for work_mem in [AMPLE, DEFAULT]:
+        sql = f"SELECT sum(c) FROM (SELECT {{}}(x, y) c FROM {table} GROUP BY grp) grouped"
+        calls = ["corr", "inversion_count", "kendall_tau"]
+        base, *ours = seconds(
+            *(tables.query(sql.format(call), work_mem=work_mem) for call in calls), rounds=1
+        )
+        for call, time in zip(calls[1:], ours, strict=True):
+            report.target(
+                "queries",
+                f"`{call}` on groups of ten rows, over `corr`, {work_mem}",
+                time / base,
+                2,
+            )
+    tables.db.run(f"DROP TABLE {table}")
+
+
+def windows(report: Report, tables: Tables) -> None:
+    for size in [1000, 100_000]:
+        sql = f"SELECT max(c) FROM (SELECT {{}} OVER (ORDER BY id ROWS {size - 1} PRECEDING) c FROM {tables.results()}) framed"
+        base, ours = seconds(
+            *(
+                tables.query(sql.format(call), work_mem=AMPLE)
+                for call in ["sum(id)", "inversion_count(score)"]
+            ),
+            rounds=1,
+        )
+        report.target(
+            "queries", f"sliding frame of {size:,} rows, over `sum` of a `bigint`", ours / base, 3
+        )
+
+
+def peers(report: Report, tables: Tables) -> None:
+    table, few = tables.results(), min(tables.rows, 10_000)
+    rows = f"(SELECT * FROM {table} WHERE id < {few})"
+    join = f"SELECT count(*) FROM {rows} a JOIN {rows} b ON a.id < b.id AND a.score > b.score"
+    main = "SELECT inversion_count(score ORDER BY id) FROM {}"
+    small, quadratic, large, tau = seconds(
+        tables.query(main.format(f"{table} WHERE id < {few}")),
+        tables.query(join),
+        tables.query(main.format(table), work_mem=AMPLE),
+        tables.query(f"SELECT kendall_tau(x, y) FROM {tables.pairs()}", work_mem=AMPLE),
+    )
+    (random,) = [row for row in core.measure("speed", tables.rows) if row["shape"] == "random"]
+    for name, count, time in [
+        ("SQL self-join", few, quadratic),
+        ("`inversion_count(score ORDER BY id)`", few, small),
+        ("`inversion_count(score ORDER BY id)`, scan included", tables.rows, large),
+        ("the core alone, on an array", tables.rows, float(random["exact"]) * tables.rows / 1e9),
+        (
+            "`kendalls` crate, on arrays, one of them sorted",
+            tables.rows,
+            float(random["kendalls"]) * tables.rows / 1e9,
+        ),
+        ("`kendall_tau(x, y)`, scan included", tables.rows, tau),
+        ("SciPy's `kendalltau`, on arrays", tables.rows, scipy_seconds(tables.rows)),
+    ]:
+        report.row("peers", {"Method": name, "Rows": f"{count:,}", "Seconds": f"{time:.3g}"})
