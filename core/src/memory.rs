@@ -6,15 +6,35 @@ use crate::{Error, Result};
 
 /// `len` zeroed items. Pages of a large buffer cost nothing until they are written.
 pub(crate) fn zeroed<T: Pod>(len: usize) -> Result<Vec<T>> {
-    bytemuck::try_zeroed_vec(len).map_err(|()| Error::OutOfMemory)
+    bytemuck::try_zeroed_vec(len).map_err(|()| Error::OutOfMemory).inspect(prefer_huge_pages)
 }
 
 /// An empty vector that takes `capacity` items without allocating again.
 pub(crate) fn with_capacity<T>(capacity: usize) -> Result<Vec<T>> {
     let mut items = Vec::new();
     items.try_reserve_exact(capacity)?;
+    prefer_huge_pages(&items);
     Ok(items)
 }
+
+/// Asks for huge pages under a large buffer, if the system grants them on request. Faulting in
+/// small ones is a tenth of a count's time.
+#[cfg(target_os = "linux")]
+fn prefer_huge_pages<T>(items: &Vec<T>) {
+    /// From this size an allocation is a mapping of its own, so the advice ends with it.
+    const LARGE: usize = 32 << 20;
+    const HUGE_PAGE: usize = 2 << 20;
+    let (start, bytes) = (items.as_ptr().cast::<u8>(), items.capacity() * size_of::<T>());
+    if bytes >= LARGE {
+        let skip = start.addr().wrapping_neg() % HUGE_PAGE;
+        let len = (bytes - skip) / HUGE_PAGE * HUGE_PAGE;
+        // SAFETY: the range is within the allocation, and this advice does not change its bytes.
+        unsafe { libc::madvise(start.add(skip).cast_mut().cast(), len, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages<T>(_: &Vec<T>) {}
 
 pub(crate) fn push<T>(items: &mut Vec<T>, item: T) -> Result<()> {
     items.try_reserve(1)?;

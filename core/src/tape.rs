@@ -23,7 +23,7 @@ impl<'w, T: Pod> Tape<'w, T> {
             return Ok(Self::holding(ws, 0));
         }
         let mut tape = Self::holding(ws, expected as usize);
-        tape.tail.try_reserve_exact(expected as usize)?;
+        tape.tail = memory::with_capacity(expected as usize)?;
         Ok(tape)
     }
 

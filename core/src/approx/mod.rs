@@ -18,6 +18,7 @@ use crate::pilot::Pilot;
 use crate::point::Point;
 use crate::sample::Rng;
 use crate::source::load;
+use crate::ties::pairs_among;
 use crate::{Count, List, Method, Pair, Result, Source, Workspace, rounds, tally};
 pub use bound::Accuracy;
 use bound::Trials;
@@ -39,10 +40,12 @@ const CELL_PAIRS: f64 = 2.8;
 /// Estimates the count of `list`. The same list, budget and seed give the same estimate.
 pub fn estimate(ws: &Workspace, list: List, accuracy: Accuracy, seed: u64) -> Result<Count> {
     let mut rng = Rng::seed_from_u64(seed);
-    match list {
-        List::Plain(keys) => approximate(ws, keys, accuracy, &mut rng),
-        List::Coloured(points) => approximate(ws, points, accuracy, &mut rng),
-    }
+    let (found, len) = match list {
+        List::Plain(keys) => (approximate(ws, keys, accuracy, &mut rng)?, keys.count()),
+        List::Coloured(points) => (approximate(ws, points, accuracy, &mut rng)?, points.count()),
+    };
+    // No count is above this, so the cap only brings an estimate closer.
+    Ok(Count { pairs: found.pairs.min(pairs_among(len)), ..found })
 }
 
 fn approximate<P: Point>(

@@ -5,13 +5,14 @@
 //!
 //! - `runs` for input that is a few monotone runs,
 //! - `band` for input whose keys are all near their sorted places,
-//! - `quick` for everything else.
+//! - `quick` for everything else, which takes `radix` steps where the keys are evenly spread.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 mod band;
 mod portable;
 mod quick;
+mod radix;
 mod runs;
 #[cfg(test)]
 mod tests;
@@ -74,10 +75,23 @@ trait Lanes<K: Key>: Copy {
     fn all_pairs(self, keys: &[K]) -> u64;
 }
 
-/// A CPU's primitives for both key widths.
-trait Cpu: Lanes<i64> + Lanes<i32> {}
+/// A CPU's primitives for both key widths, and for `radix`.
+trait Cpu: Lanes<i64> + Lanes<i32> {
+    /// The shortest list for which a radix step beats pivots.
+    const RADIX_FROM: usize;
 
-impl<C: Lanes<i64> + Lanes<i32>> Cpu for C {}
+    /// Whether pivots on 32-bit keys beat radix steps, where the keys' range allows both.
+    const PREFERS_NARROW: bool;
+
+    /// Sets each of `labels` to its key's bucket.
+    fn label(self, keys: &[i64], digits: radix::Digits, labels: &mut [u8]);
+
+    /// Adds `labels` to `counters`, and returns how many earlier labels are above each, in all.
+    fn survey(self, labels: &[u8], counters: &mut radix::Counters) -> u32;
+
+    /// The inversions among keys that are fewer than `reach` places apart.
+    fn near_pairs(self, keys: &[i64], reach: usize) -> u64;
+}
 
 /// The set of primitives in use.
 #[derive(Clone, Copy)]

@@ -1,6 +1,7 @@
 //! The kernel's primitives in branch-free scalar code, for every CPU.
 
-use super::{BLOCK, Key, Lanes, Split};
+use super::radix::{BELOW, Counters, Digits, Row};
+use super::{BLOCK, Cpu, Key, Lanes, Split};
 
 #[derive(Clone, Copy)]
 pub(super) struct Portable;
@@ -29,6 +30,44 @@ impl<K: Key> Lanes<K> for Portable {
 
     fn all_pairs(self, keys: &[K]) -> u64 {
         pairs_ending_from(keys, 0)
+    }
+}
+
+impl Cpu for Portable {
+    const RADIX_FROM: usize = 48;
+    const PREFERS_NARROW: bool = false;
+
+    fn label(self, keys: &[i64], digits: Digits, labels: &mut [u8]) {
+        keys.iter().zip(labels).for_each(|(&key, label)| *label = digits.of(key));
+    }
+
+    fn survey(self, labels: &[u8], counters: &mut Counters) -> u32 {
+        // Four counters to a word. None overflows into the next.
+        let bump = |row: &mut Row, at: usize| {
+            let (words, ones): (&mut [u64; 4], [u64; 4]) =
+                (bytemuck::cast_mut(row), bytemuck::cast(BELOW[at]));
+            words.iter_mut().zip(ones).for_each(|(word, ones)| *word += ones);
+        };
+        let mut count = 0;
+        for &label in labels {
+            let (group, place) = (usize::from(label / 16), usize::from(label % 16));
+            count +=
+                u32::from(counters.groups.0[group]) + u32::from(counters.places[group].0[place]);
+            bump(&mut counters.groups, group);
+            bump(&mut counters.places[group], place);
+        }
+        count
+    }
+
+    #[inline(always)]
+    fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
+        let mut count = 0;
+        for distance in 1..reach.min(keys.len()) {
+            for (earlier, later) in keys.iter().zip(&keys[distance..]) {
+                count += u64::from(earlier > later);
+            }
+        }
+        count
     }
 }
 

@@ -3,19 +3,24 @@
 //! An inversion either crosses the pivot, and the partition counts it, or lies within one side.
 //! The two sides move back and forth between two buffers. Each knows the range of its keys: a
 //! range of one value ends the recursion, which is how duplicates make it shorter, and a range
-//! that fits 32 bits doubles the keys per instruction.
+//! that fits 32 bits doubles the keys per instruction. Keys that are evenly spread over their range
+//! are dealt into many buckets at once instead, which leaves the same kind of smaller problems.
 
+use super::radix::{self, BUCKETS, Digits};
 use super::{Cpu, Key, Lanes, partition};
 use crate::memory::Scratch;
 use crate::workspace::STRIDE;
 use crate::{Result, Workspace};
 
 /// Lists this long take their pivot from a larger sample, whose cost no longer shows.
-pub(super) const LARGE: usize = 4096;
+const LARGE: usize = 4096;
 pub(super) const LARGE_SAMPLE: usize = 63;
 
 /// Narrowing costs a pass, which shorter lists do not win back.
 const NARROW_FROM: usize = 512;
+
+/// Buckets up to this size are compared key by key, without a call for each.
+const SMALL_BUCKET: usize = 20;
 
 /// What is known about a list before looking at it.
 #[derive(Clone, Copy)]
@@ -23,13 +28,13 @@ pub(super) struct Part {
     /// No key is outside `min..=max`.
     min: i64,
     max: i64,
-    /// Partitions left before sampled pivots give way to true medians. This bounds both the
+    /// Steps left before sampled pivots give way to true medians. This bounds both the
     /// time and the depth of the stack on input that defeats the samples.
     luck: u32,
 }
 
 impl Part {
-    fn whole(ws: &Workspace, keys: &[i64]) -> Result<Self> {
+    pub fn whole(ws: &Workspace, keys: &[i64]) -> Result<Self> {
         let mut part = Self { min: i64::MIN, max: i64::MAX, luck: 2 * (keys.len() | 1).ilog2() };
         // The true range costs a pass, so find it only if a sample promises that it is narrow.
         if keys.len() >= NARROW_FROM
@@ -54,6 +59,28 @@ impl Part {
         self.max.abs_diff(self.min) <= u64::from(u32::MAX)
     }
 
+    /// Buckets for a radix step, unless a sample says that they would split `keys` badly.
+    pub fn digits(self, keys: &[i64]) -> Option<Digits> {
+        let range = self.max.abs_diff(self.min);
+        if self.luck == 0 || range == 0 {
+            return None;
+        }
+        if keys.len() < LARGE {
+            let seen = self.around(keys.iter().step_by(keys.len() / 6));
+            let buckets = (keys.len() / 2).next_power_of_two().min(BUCKETS);
+            return (seen.max.abs_diff(seen.min) > range / 8)
+                .then(|| Digits::new(self.min, self.max, buckets));
+        }
+        let mut sample = large_sample(keys);
+        sample.sort_unstable();
+        // The sample's own range leaves out long tails, which would leave most buckets empty.
+        let seen = self.around(sample.iter());
+        let span = if seen.max.abs_diff(seen.min) > range / 4 * 3 { self } else { seen };
+        let digits = Digits::new(span.min, span.max, BUCKETS);
+        let crowded = |(&low, &high): (&i64, &i64)| digits.of(low) == digits.of(high);
+        (!sample.iter().zip(&sample[LARGE_SAMPLE / 3..]).any(crowded)).then_some(digits)
+    }
+
     /// The low side of a partition, and the mirrored high side.
     fn sides(self, pivot: i64) -> (Self, Self) {
         let luck = self.luck.saturating_sub(1);
@@ -68,14 +95,8 @@ pub(super) fn count(
     scratch: &mut Scratch,
 ) -> Result<u64> {
     let part = Part::whole(ws, keys)?;
-    if part.is_narrow() {
-        return narrowed(ws, cpu, keys, scratch.get(keys.len())?, part);
-    }
     let (copy, spare) = scratch.get(2 * keys.len())?.split_at_mut(keys.len());
-    divide(ws, cpu, keys, copy, part)?.conquer(|side, part| {
-        let spare = &mut spare[..side.len()];
-        wide(ws, cpu, &mut copy[side], spare, part)
-    })
+    first_step(ws, cpu, keys, copy, part)?.finish(ws, cpu, copy, spare)
 }
 
 pub(super) fn count_in_place(
@@ -88,20 +109,83 @@ pub(super) fn count_in_place(
     wide(ws, cpu, keys, spare, part)
 }
 
-fn wide(
+fn wide<C: Cpu>(
     ws: &Workspace,
-    cpu: impl Cpu,
+    cpu: C,
     keys: &mut [i64],
     spare: &mut [i64],
     part: Part,
 ) -> Result<u64> {
-    if keys.len() >= NARROW_FROM && part.is_narrow() {
-        return narrowed(ws, cpu, keys, spare, part);
+    if keys.len() <= <C as Lanes<i64>>::LEAF.min(C::RADIX_FROM) {
+        return Ok(cpu.all_pairs(keys));
     }
-    // Both sides reuse the front of the buffer just read, which is still in the cache.
-    divide(ws, cpu, keys, spare, part)?.conquer(|side, part| {
-        wide(ws, cpu, &mut spare[side.clone()], &mut keys[..side.len()], part)
-    })
+    // Every part reuses the front of the buffer just read, which is still in the cache.
+    first_step(ws, cpu, keys, spare, part)?.finish(ws, cpu, spare, keys)
+}
+
+/// What the first step on a list of 64-bit keys leaves to do.
+#[expect(clippy::large_enum_variant, reason = "it lives on the stack for one call")]
+enum Rest {
+    Sides(Step),
+    Buckets { crossings: u64, ends: [u32; BUCKETS], digits: Digits, part: Part },
+}
+
+#[inline(always)]
+fn first_step<C: Cpu>(
+    ws: &Workspace,
+    cpu: C,
+    src: &[i64],
+    dst: &mut [i64],
+    part: Part,
+) -> Result<Rest> {
+    let can_narrow = src.len() >= NARROW_FROM && part.is_narrow();
+    if src.len() >= C::RADIX_FROM
+        && !(can_narrow && C::PREFERS_NARROW)
+        && let Some(digits) = part.digits(src)
+    {
+        let mut ends = [0; BUCKETS];
+        let crossings = radix::deal(ws, cpu, (src, dst), digits, &mut ends)?;
+        return Ok(Rest::Buckets { crossings, ends, digits, part });
+    }
+    if can_narrow {
+        return Ok(Rest::Sides(Step { count: narrowed(ws, cpu, src, dst, part)?, sides: None }));
+    }
+    divide(ws, cpu, src, dst, part).map(Rest::Sides)
+}
+
+impl Rest {
+    /// `keys` is where the step put them.
+    #[inline(always)]
+    fn finish(
+        self,
+        ws: &Workspace,
+        cpu: impl Cpu,
+        keys: &mut [i64],
+        spare: &mut [i64],
+    ) -> Result<u64> {
+        let mut count_part =
+            |keys: &mut [i64], part| wide(ws, cpu, keys, &mut spare[..keys.len()], part);
+        let (mut count, ends, digits, part) = match self {
+            Self::Sides(step) => {
+                return step.conquer(|side, part| count_part(&mut keys[side], part));
+            }
+            Self::Buckets { crossings, ref ends, digits, part } => (crossings, ends, digits, part),
+        };
+        // No pair across two buckets is inverted now, so a stretch of small ones is counted at once.
+        let (mut stretch, mut reach, mut start) = (0, 0, 0);
+        for (bucket, end) in ends[..digits.count()].iter().map(|&end| end as usize).enumerate() {
+            if end - start <= SMALL_BUCKET {
+                reach = reach.max(end - start);
+            } else {
+                let (min, max) = digits.bounds(bucket, part.min, part.max);
+                count += cpu.near_pairs(&keys[stretch..start], reach);
+                count += count_part(&mut keys[start..end], Part { min, max, luck: part.luck - 1 })?;
+                (stretch, reach) = (end, 0);
+            }
+            start = end;
+        }
+        Ok(count + cpu.near_pairs(&keys[stretch..], reach))
+    }
 }
 
 /// Counts keys of a narrow range as `i32`. Both buffers for that fit in `spare`.
@@ -184,18 +268,21 @@ fn divide<K: Key, L: Lanes<K>>(
 }
 
 #[inline(always)]
-pub(super) fn ninther<K: Key>(keys: &[K]) -> K {
+fn ninther<K: Key>(keys: &[K]) -> K {
     let middle = |a: K, b: K, c: K| a.min(b).max(a.max(b).min(c));
     let step = keys.len() / 9;
     let of = |first: usize| middle(keys[first], keys[first + 3 * step], keys[first + 6 * step]);
     middle(of(step / 2), of(step / 2 + step), of(step / 2 + 2 * step))
 }
 
+fn large_sample<K: Key>(keys: &[K]) -> [K; LARGE_SAMPLE] {
+    let step = keys.len() / LARGE_SAMPLE;
+    std::array::from_fn(|index| keys[index * step + step / 2])
+}
+
 #[inline(never)]
 fn sampled_median<K: Key>(keys: &[K]) -> K {
-    let step = keys.len() / LARGE_SAMPLE;
-    let mut sample: [K; LARGE_SAMPLE] = std::array::from_fn(|index| keys[index * step + step / 2]);
-    *sample.select_nth_unstable(LARGE_SAMPLE / 2).1
+    *large_sample(keys).select_nth_unstable(LARGE_SAMPLE / 2).1
 }
 
 /// A key with at least a quarter of `keys` on each side of it or equal to it, in linear time:

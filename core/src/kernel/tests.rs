@@ -1,3 +1,5 @@
+use std::cell::Cell;
+
 use rand::RngExt;
 
 use super::*;
@@ -60,11 +62,11 @@ fn orderly_lists_are_easy() {
     });
 }
 
-/// Portable primitives that add up the keys that they partition.
+/// Portable primitives that add up the keys that they move, with or without radix steps.
 #[derive(Clone, Copy)]
-struct Metered<'a>(&'a std::cell::Cell<usize>);
+struct Metered<'a, const RADIX: bool>(&'a Cell<usize>);
 
-impl<K: Key> Lanes<K> for Metered<'_> {
+impl<K: Key, const RADIX: bool> Lanes<K> for Metered<'_, RADIX> {
     const LEAF: usize = <Portable as Lanes<K>>::LEAF;
 
     fn partition(self, src: &[K], dst: &mut [K], pivot: K) -> Split {
@@ -81,51 +83,74 @@ impl<K: Key> Lanes<K> for Metered<'_> {
     }
 }
 
-/// A list on which each sampled pivot splits off only the keys that were sampled: those get the
-/// greatest values left, and everything else goes, in order, to the low side.
-fn pivot_killer(len: usize) -> Vec<i64> {
+impl<const RADIX: bool> Cpu for Metered<'_, RADIX> {
+    const RADIX_FROM: usize = if RADIX { Portable::RADIX_FROM } else { usize::MAX };
+    const PREFERS_NARROW: bool = false;
+
+    fn label(self, keys: &[i64], digits: radix::Digits, labels: &mut [u8]) {
+        self.0.set(self.0.get() + keys.len());
+        Portable.label(keys, digits, labels);
+    }
+
+    fn survey(self, labels: &[u8], counters: &mut radix::Counters) -> u32 {
+        Portable.survey(labels, counters)
+    }
+
+    fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
+        Portable.near_pairs(keys, reach)
+    }
+}
+
+/// A list on which each step splits off only keys that were sampled: those get the greatest
+/// values left, and everything else goes, in order, to the lowest part.
+fn sample_killer(ws: &Workspace, len: usize, radix: bool) -> Vec<i64> {
     let mut keys = vec![0; len];
-    let mut low_side: Vec<usize> = (0..len).collect();
+    let mut lowest: Vec<usize> = (0..len).collect();
     let mut next = len as i64;
-    while low_side.len() > 200 {
-        let samples = if low_side.len() < quick::LARGE { 9 } else { quick::LARGE_SAMPLE };
-        let step = low_side.len() / samples;
+    for _ in 0..4 * len.ilog2() {
+        let step = lowest.len() / quick::LARGE_SAMPLE;
         let mut sampled: Vec<usize> =
-            (0..samples).map(|index| low_side[index * step + step / 2]).collect();
+            (0..quick::LARGE_SAMPLE).map(|index| lowest[index * step + step / 2]).collect();
         for &at in &sampled {
             if keys[at] == 0 {
-                keys[at] = next << 40;
-                next -= 1;
+                (keys[at], next) = (next << 40, next - 1);
             }
         }
         sampled.sort_by_key(|&at| keys[at]);
-        let pivot = match samples {
-            9 => quick::ninther(&low_side.iter().map(|&at| keys[at]).collect::<Vec<_>>()),
-            _ => keys[sampled[samples / 2]],
-        };
-        let before = low_side.len();
-        low_side.retain(|&at| keys[at] <= pivot);
-        if low_side.len() == before {
-            break;
+        let list: Vec<i64> = lowest.iter().map(|&at| keys[at]).collect();
+        match quick::Part::whole(ws, &list).unwrap().digits(&list).filter(|_| radix) {
+            Some(digits) => lowest.retain(|&at| digits.of(keys[at]) == 0),
+            None => lowest.retain(|&at| keys[at] <= keys[sampled[sampled.len() / 2]]),
         }
     }
     keys
 }
 
-#[test]
-fn input_built_against_the_pivots_stays_n_log_n() {
-    let keys = pivot_killer(40_000);
-    let moved = std::cell::Cell::new(0);
-    let host = TestHost::new(8192);
-    let count = quick::count(
-        &Workspace::new(&host, 1 << 30),
-        Metered(&moved),
-        &keys,
-        &mut Scratch::default(),
-    );
+fn stays_n_log_n<const RADIX: bool>() {
+    let (host, moved) = (TestHost::new(8192), Cell::new(0));
+    let ws = Workspace::new(&host, 1 << 30);
+    let keys = sample_killer(&ws, 40_000, RADIX);
+    let count = quick::count(&ws, Metered::<RADIX>(&moved), &keys, &mut Scratch::default());
     assert_eq!(u128::from(count.unwrap()), merge_count(&keys));
     let (passes, log) = (moved.get() / keys.len(), keys.len().ilog2() as usize);
     assert!(passes > 3 * log / 2, "the input did not defeat the samples: {passes} passes");
     assert!(passes < 4 * log, "{passes} passes");
     check(&keys, merge_count(&keys));
+}
+
+#[test]
+fn input_built_against_the_samples_stays_n_log_n() {
+    stays_n_log_n::<false>();
+    stays_n_log_n::<true>();
+}
+
+#[test]
+fn radix_steps_cover_every_range() {
+    for_seeds(300, |rng| {
+        let (len, bits) = (rng.random_range(40..6000), rng.random_range(0..64));
+        let origin = [0, i64::MIN, i64::MAX, rng.random()][rng.random_range(0..4)];
+        let keys: Vec<i64> =
+            (0..len).map(|_| origin.saturating_add(rng.random::<i64>() >> bits)).collect();
+        check(&keys, merge_count(&keys));
+    });
 }

@@ -1,6 +1,6 @@
 //! The in-memory sort: most significant digit first, over the range that the keys really span.
 //!
-//! It is about twice as fast as `sort_unstable` on pairs, and unlike that it can be stopped.
+//! Unlike `sort_unstable` it can be stopped, and on spread keys it makes only a few passes.
 
 use super::{Emit, Sortable};
 use crate::memory::{self, Scratch};

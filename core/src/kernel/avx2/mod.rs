@@ -1,5 +1,7 @@
 //! The kernel's primitives in AVX2, for four 64-bit or eight 32-bit keys at a time.
 
+mod radix;
+
 use std::arch::x86_64::*;
 
 use super::portable::Portable;

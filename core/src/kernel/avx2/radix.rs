@@ -1,0 +1,99 @@
+//! The primitives of a radix step, in AVX2.
+
+use std::arch::x86_64::*;
+
+use bytemuck::cast;
+
+use super::{Avx2, load};
+use crate::kernel::Cpu;
+use crate::kernel::portable::Portable;
+use crate::kernel::radix::{BELOW, Counters, Digits, Row, ones};
+
+/// Multiplying by row `n` picks out counter `n` without leaving the vector unit.
+static ONLY: [Row; 16] = ones(0, 1);
+
+impl Cpu for Avx2 {
+    const RADIX_FROM: usize = 160;
+    const PREFERS_NARROW: bool = true;
+
+    fn label(self, keys: &[i64], digits: Digits, labels: &mut [u8]) {
+        // SAFETY: `self` exists only where the CPU features were detected.
+        unsafe { label(keys, digits, labels) }
+    }
+
+    fn survey(self, labels: &[u8], counters: &mut Counters) -> u32 {
+        // SAFETY: `self` exists only where the CPU features were detected.
+        unsafe { survey(labels, counters) }
+    }
+
+    fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
+        // SAFETY: `self` exists only where the CPU features were detected.
+        unsafe { near_pairs(keys, reach) }
+    }
+}
+
+#[target_feature(enable = "avx2")]
+fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
+    let last = digits.of(digits.greatest).into();
+    let [least, greatest, shift, last] = [digits.least, digits.greatest, digits.shift.into(), last]
+        .map(|word| _mm256_set1_epi64x(word));
+    let four = |keys: &[i64]| {
+        let keys = load(keys);
+        let within = _mm256_srlv_epi64(_mm256_sub_epi64(keys, least), shift);
+        let not_below = _mm256_andnot_si256(_mm256_cmpgt_epi64(least, keys), within);
+        _mm256_blendv_epi8(not_below, last, _mm256_cmpgt_epi64(keys, greatest))
+    };
+    let eight = |keys: &[i64]| _mm256_packus_epi32(four(keys), four(&keys[4..]));
+    let ((keys, last_keys), (labels, last_labels)) =
+        (keys.as_chunks::<16>(), labels.as_chunks_mut::<16>());
+    for (keys, labels) in keys.iter().zip(labels) {
+        // Packing works within each half of a register, so the halves hold alternate pairs.
+        let [a, b]: [__m128i; 2] = cast(_mm256_packus_epi32(eight(keys), eight(&keys[8..])));
+        *labels = cast(_mm_packus_epi16(_mm_unpacklo_epi32(a, b), _mm_unpackhi_epi32(a, b)));
+    }
+    Portable.label(last_keys, digits, last_labels);
+}
+
+#[target_feature(enable = "avx2")]
+fn survey(labels: &[u8], counters: &mut Counters) -> u32 {
+    const STEP: usize = 256;
+    let (mut groups, mut sums) = (cast(counters.groups), _mm256_setzero_si256());
+    let rows = counters.places.as_mut_ptr();
+    // Each half of a label, times 16. Doubling that for a row's offset is free in an address.
+    let mut add = |group: u8, place: u8| {
+        let [group, place] = [group, place].map(|half| 2 * usize::from(half));
+        // SAFETY: each offset is a multiple of 32 below 512, so it is one of 16 aligned rows.
+        unsafe {
+            let row = |table: &[Row; 16], offset: usize| {
+                *table.as_ptr().byte_add(offset).cast::<__m256i>()
+            };
+            let places = &mut *rows.byte_add(group).cast::<__m256i>();
+            let in_group = _mm256_madd_epi16(*places, row(&ONLY, place));
+            let beyond = _mm256_madd_epi16(groups, row(&ONLY, group));
+            sums = _mm256_add_epi32(sums, _mm256_add_epi32(in_group, beyond));
+            groups = _mm256_add_epi16(groups, row(&BELOW, group));
+            *places = _mm256_add_epi16(*places, row(&BELOW, place));
+        }
+    };
+    let (whole, rest) = labels.split_at(labels.len() / 8 * 8);
+    let mut halves = [[0; STEP]; 2];
+    for labels in whole.chunks(STEP) {
+        for (at, &label) in labels.iter().enumerate() {
+            (halves[0][at], halves[1][at]) = (label & 0xf0, label << 4);
+        }
+        let [groups, places] =
+            halves.each_ref().map(|half| half[..labels.len()].as_chunks::<8>().0);
+        for (groups, places) in groups.iter().zip(places) {
+            (0..8).for_each(|at| add(groups[at], places[at]));
+        }
+    }
+    rest.iter().for_each(|&label| add(label & 0xf0, label << 4));
+    counters.groups = cast(groups);
+    cast::<_, [u32; 8]>(sums).iter().sum()
+}
+
+/// The portable loop, which the compiler vectorises once it may compare 64-bit lanes.
+#[target_feature(enable = "avx2")]
+fn near_pairs(keys: &[i64], reach: usize) -> u64 {
+    Portable.near_pairs(keys, reach)
+}
