@@ -58,14 +58,14 @@ CREATE FUNCTION inversions_add_keyed_approx(internal, anyelement, "any", float8,
 COMMENT ON FUNCTION inversions_add_keyed_approx(internal, anyelement, "any", float8, float8) IS
     'aggregate transition function';
 
-CREATE FUNCTION inversions_add_points(internal, anycompatible, anycompatible)
+CREATE FUNCTION inversions_add_points(internal, "any", "any")
     RETURNS internal AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE;
-COMMENT ON FUNCTION inversions_add_points(internal, anycompatible, anycompatible) IS
+COMMENT ON FUNCTION inversions_add_points(internal, "any", "any") IS
     'aggregate transition function';
 
-CREATE FUNCTION inversions_add_points_approx(internal, anycompatible, anycompatible, float8, float8)
+CREATE FUNCTION inversions_add_points_approx(internal, "any", "any", float8, float8)
     RETURNS internal AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE;
-COMMENT ON FUNCTION inversions_add_points_approx(internal, anycompatible, anycompatible, float8, float8) IS
+COMMENT ON FUNCTION inversions_add_points_approx(internal, "any", "any", float8, float8) IS
     'aggregate transition function';
 
 CREATE FUNCTION inversions_add_xy(internal, anyelement, "any")
@@ -179,15 +179,17 @@ CREATE AGGREGATE inversion_ratio(value anyelement, key "any") (
 COMMENT ON AGGREGATE inversion_ratio(anyelement, "any") IS
     'inversions as a share of all pairs, with rows sequenced by key';
 
-CREATE AGGREGATE dominance_count(red anycompatible, blue anycompatible) (
+CREATE AGGREGATE dominance_count(red "any", blue "any") (
     SFUNC = inversions_add_points, FINALFUNC = inversions_count,
     STYPE = internal, SSPACE = 512, PARALLEL = SAFE
 );
-COMMENT ON AGGREGATE dominance_count(anycompatible, anycompatible) IS
+COMMENT ON AGGREGATE dominance_count("any", "any") IS
     'number of pairs in which an earlier red is greater than a later blue';
 
 CREATE AGGREGATE approx_inversion_count(value anyelement) (
     SFUNC = inversions_add_value, FINALFUNC = inversions_estimate,
+    MSFUNC = inversions_frame_add, MINVFUNC = inversions_frame_remove,
+    MFINALFUNC = inversions_frame_count, MSTYPE = internal,
     STYPE = internal, SSPACE = 512, PARALLEL = SAFE
 );
 COMMENT ON AGGREGATE approx_inversion_count(anyelement) IS
@@ -218,18 +220,18 @@ CREATE AGGREGATE approx_inversion_count(value anyelement, key "any", epsilon flo
 COMMENT ON AGGREGATE approx_inversion_count(anyelement, "any", float8, float8) IS
     'inversion_count by key to within a share epsilon, with probability at least 1 - delta';
 
-CREATE AGGREGATE approx_dominance_count(red anycompatible, blue anycompatible) (
+CREATE AGGREGATE approx_dominance_count(red "any", blue "any") (
     SFUNC = inversions_add_points, FINALFUNC = inversions_estimate,
     STYPE = internal, SSPACE = 512, PARALLEL = SAFE
 );
-COMMENT ON AGGREGATE approx_dominance_count(anycompatible, anycompatible) IS
+COMMENT ON AGGREGATE approx_dominance_count("any", "any") IS
     'dominance_count to within 1%';
 
-CREATE AGGREGATE approx_dominance_count(red anycompatible, blue anycompatible, epsilon float8, delta float8) (
+CREATE AGGREGATE approx_dominance_count(red "any", blue "any", epsilon float8, delta float8) (
     SFUNC = inversions_add_points_approx, FINALFUNC = inversions_estimate,
     STYPE = internal, SSPACE = 512, PARALLEL = SAFE
 );
-COMMENT ON AGGREGATE approx_dominance_count(anycompatible, anycompatible, float8, float8) IS
+COMMENT ON AGGREGATE approx_dominance_count("any", "any", float8, float8) IS
     'dominance_count to within a share epsilon, with probability at least 1 - delta';
 
 CREATE AGGREGATE kendall_tau(x anyelement, y "any") (
@@ -268,8 +270,9 @@ COMMENT ON AGGREGATE sortedness(anyelement, "any") IS
 
 -- Diagnostics
 --
--- These run queries as the caller. Samples are read by many short TID range scans, which must be
--- neither planned as whole scans nor compiled.
+-- These run queries as the caller, and do not depend on the search path.
+-- Samples are read by many short TID range scans, which must be neither planned as whole scans
+-- nor compiled.
 
 CREATE FUNCTION table_sortedness(
     relation regclass,
@@ -288,7 +291,6 @@ CREATE FUNCTION table_sortedness(
     brin_read_error float8,
     advice text
 ) AS 'MODULE_PATHNAME', 'inversions_table_sortedness' LANGUAGE c STABLE ROWS 10
-SET search_path = pg_catalog, pg_temp
 SET enable_tidscan = on
 SET jit = off;
 COMMENT ON FUNCTION table_sortedness(regclass, text[], boolean, int) IS
@@ -301,8 +303,7 @@ CREATE FUNCTION index_clustering(index regclass) RETURNS TABLE (
     page_switches bigint,
     ideal_page_switches bigint,
     ratio float8
-) AS 'MODULE_PATHNAME', 'inversions_index_clustering' LANGUAGE c STABLE STRICT ROWS 1
-SET search_path = pg_catalog, pg_temp;
+) AS 'MODULE_PATHNAME', 'inversions_index_clustering' LANGUAGE c STABLE STRICT ROWS 1;
 COMMENT ON FUNCTION index_clustering(regclass) IS
     'heap page changes when reading in index order, now and after CLUSTER';
 
@@ -313,7 +314,6 @@ CREATE FUNCTION sortedness_plot(
     height int DEFAULT 16
 ) RETURNS SETOF text
 AS 'MODULE_PATHNAME', 'inversions_sortedness_plot' LANGUAGE c STABLE ROWS 20
-SET search_path = pg_catalog, pg_temp
 SET enable_tidscan = on
 SET jit = off;
 COMMENT ON FUNCTION sortedness_plot(regclass, text, int, int) IS

@@ -76,7 +76,7 @@ pub fn work_mem() -> usize {
     unsafe { pg_sys::work_mem as usize * 1024 }
 }
 
-pub fn temp_files_are_limited() -> bool {
+pub fn temp_file_limit_kb() -> Option<u64> {
     // SAFETY: a backend has one thread, so nothing writes this meanwhile.
-    unsafe { pg_sys::temp_file_limit >= 0 }
+    u64::try_from(unsafe { pg_sys::temp_file_limit }).ok()
 }

@@ -109,3 +109,10 @@ def test_parameters_must_not_change_between_partial_states(db):
     assert "Partial Aggregate" in db.plan(sql)
     with raises("22023", "delta", "0.1 and 0.2"):
         db.run(sql)
+
+
+def test_an_estimate_is_never_more_than_all_pairs(db):
+    create(db, "-g")
+    db.set(work_mem="64kB")
+    found, line = db.with_method("SELECT approx_inversion_count(v, 0.3, 0.1) FROM t")
+    assert "sampling" in line and found == N * (N - 1) // 2

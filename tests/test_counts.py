@@ -78,11 +78,44 @@ def test_group_by_filter_and_distinct(db):
     assert db.value("SELECT inversion_count(DISTINCT v ORDER BY v DESC) FROM t") == 50 * 49 // 2
 
 
-def test_red_and_blue_may_differ_in_type(db):
-    rows = "(VALUES (9007199254740993, 0), (0, 9007199254740992.5), (0, 9007199254740993)) t(r, b)"
-    assert db.value(f"SELECT dominance_count(r, b) FROM {rows}") == 1
-    with raises("42804", "real", "Cast both"):
-        db.run("SELECT dominance_count(g, g::real) FROM generate_series(1, 3) g")
+@pytest.mark.parametrize(
+    "points",
+    [
+        ("9007199254740993", "9007199254740992.5"),
+        ("9007199254740993", "9007199254740992::int8 + 0 * g::int2"),
+        ("g::int2", "5000000000 * (g - 1)"),
+        ("0.1::real * g::real", "0.1 * g"),
+        ("0.1::real", "0.1"),
+        ("16777220::real", "16777219 + 0 * g"),
+        ("g::real", "g::int2"),
+        ("'a '::varchar", "'a'::char(3)"),
+        ("E'a\\t'::char(3)", "'a '::text"),
+        ("repeat('a', 63)::name", "repeat('a', 61 + g)"),
+        ("date '2020-01-01' + g", "timestamptz '2020-01-02 12:00+00'"),
+        ("g", "'2'"),
+        ("g::text", "NULL"),
+    ],
+)
+def test_red_and_blue_of_different_types_compare_as_greater_than_does(db, points):
+    for red, blue in [points, points[::-1]]:
+        reds, blues = (re.sub(r"\bg\b", name, point) for name, point in [("a", red), ("b", blue)])
+        pairs = "generate_series(1, 4) a, generate_series(1, 4) b WHERE a < b"
+        expected = db.value(f"SELECT count(*) FROM {pairs} AND {reds} > {blues}")
+        for over in ["", "OVER ()"]:
+            sql = (
+                f"SELECT dominance_count({red}, {blue}) {over} FROM generate_series(1, 4) g LIMIT 1"
+            )
+            assert db.value(sql) == expected
+
+
+def test_red_and_blue_that_cannot_be_compared(db):
+    for points, state in [
+        ("1, 'a'::text", "42883"),
+        ("1, 'a'", "22P02"),
+        ("ARRAY[1], ARRAY[1.5]", "42883"),
+    ]:
+        with raises(state):
+            db.run(f"SELECT dominance_count({points})")
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -147,3 +147,41 @@ def test_errors_say_what_to_do_instead(cluster, database, db, call):
                 db.run(f"SELECT {call}", [relation])
     assert db.rows(f"SELECT {call}", ["t"])
     assert db.notices == ["skipping public.remote, which is a foreign table"]
+
+
+def test_a_policy_may_rely_on_the_search_path(db, user):
+    db.run(f"""CREATE TABLE allowed AS SELECT true AS flag; GRANT SELECT ON t, allowed TO {user};
+               CREATE FUNCTION my_flag() RETURNS bool STABLE LANGUAGE sql AS 'SELECT flag FROM allowed';
+               ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (mine = my_flag());
+               SET ROLE {user}""")
+    assert (
+        db.value(f"SELECT rows_read FROM {CALLS[0]}")
+        == db.value(f"SELECT row_count FROM {CALLS[2]}")
+        == 5000
+    )
+
+
+def test_constants_survive_any_output_style(db, user):
+    db.run(f"""CREATE TABLE p (at timestamptz, x float8) PARTITION BY RANGE (at);
+               CREATE TABLE p1 PARTITION OF p FOR VALUES FROM ('2024-01-02 00:00+00') TO (MAXVALUE);
+               INSERT INTO p SELECT timestamptz '2024-01-02 00:00+00' + g * interval '1 h', 0.1::float8 + 0.2
+               FROM generate_series(0, 23) g;
+               CREATE INDEX late ON p1 (x) WHERE at >= '2024-01-02 00:00+00' AND x = '0.30000000000000004';
+               GRANT SELECT ON p TO {user}""")
+    db.set(datestyle="SQL, DMY", timezone="Asia/Shanghai", extra_float_digits=0)
+    assert db.value("SELECT row_count FROM index_clustering('late')") == 24
+    db.run(f"SET ROLE {user}")
+    assert db.value("SELECT rows_read FROM table_sortedness('p', '{x}')") == 24
+
+
+def test_an_indexs_own_functions_run_as_the_tables_owner(db, user):
+    db.run(f"""CREATE FUNCTION who(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+               AS $$ BEGIN RAISE NOTICE '%', current_user; RETURN n; END $$;
+               ALTER TABLE t OWNER TO {user}, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+               CREATE INDEX named ON t (who(v)) WHERE v < 9""")
+    db.notices.clear()
+    assert db.row("SELECT row_count, current_user FROM index_clustering('named')") == (
+        8,
+        "postgres",
+    )
+    assert set(db.notices) == {user}

@@ -1,7 +1,7 @@
 """The keyed forms give one answer under every plan."""
 
 import pytest
-from helpers import column, force_parallel, inversions, self_join
+from helpers import column, force_parallel, inversions, raises, self_join
 
 CALLS = "inversion_count(v, k), inversion_ratio(v, k), approx_inversion_count(v, k), kendall_test(v, k), sortedness(v, k)"
 GROUPED = f"SELECT g, {CALLS} FROM t GROUP BY g"
@@ -149,3 +149,27 @@ def test_with_jit(db):
     expected = sorted(db.rows(GROUPED))
     db.set(jit="on", jit_above_cost=0, jit_inline_above_cost=0, jit_optimize_above_cost=0)
     assert sorted(db.rows(GROUPED)) == expected
+
+
+def test_a_query_within_a_worker_cleans_up_by_itself(cluster, database, db):
+    create(db, 100000, "0")
+    db.run("""CREATE FUNCTION counted() RETURNS bigint PARALLEL SAFE LANGUAGE plpgsql
+              AS 'BEGIN RETURN (SELECT inversion_count(v, k) FROM t); END'""")
+    with cluster.connect(database) as fresh:
+        fresh.set(
+            enable_partitionwise_aggregate="on",
+            **{"force_parallel_mode" if db.major < 16 else "debug_parallel_query": "on"},
+        )
+        plan = fresh.analyze("SELECT counted()")
+        assert plan["Workers Launched"] == 1 and plan["Temp Written Blocks"] > 0
+        assert not cluster.temp_files()
+
+
+def test_handed_over_files_stay_within_temp_file_limit_across_rescans(db):
+    create(db, 60000, "0")
+    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="4MB")
+    sql = "SELECT (SELECT inversion_count(v + n, k) FROM t {}) FROM generate_series(1, 12) n"
+    assert all("Partial" in db.plan(sql.format(rest)) for rest in ["", "GROUP BY g"])
+    assert column(db, sql.format("")) == [db.value("SELECT inversion_count(v, k) FROM t")] * 12
+    with raises("53400"):
+        db.run(sql.format("GROUP BY g"))

@@ -71,6 +71,7 @@ def test_every_field(db, value, cast):
         ("9223372036854775807,-9223372036854775808", "int8", 2.0**64),
         ("100000000000000000000000.25,100000000000000000000000", "numeric", 0.25),
         ("1e400,0", "numeric", math.inf),
+        ("9e131071,-9e131071", "numeric", math.inf),
         ("1.5,-1,0", "float4", 2.5),
         ("Infinity,-Infinity", "float8", math.inf),
         ("3,1,NaN,2", "float8", math.nan),

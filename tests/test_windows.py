@@ -66,11 +66,12 @@ def test_the_other_aggregates(db, call, cast, frame):
 # PostgreSQL itself is quadratic in a sliding frame that does not fit in work_mem.
 @pytest.mark.parametrize(("size", "work_mem"), [(None, "64kB"), (10000, "16MB")])
 @pytest.mark.parametrize("cast", ["float8", "numeric"])
-def test_long_frames_are_updated_and_not_recounted(db, cast, size, work_mem):
+@pytest.mark.parametrize("call", ["inversion_count", "approx_inversion_count"])
+def test_long_frames_are_updated_and_not_recounted(db, call, cast, size, work_mem):
     create(db, 20000, cast)
     db.set(work_mem=work_mem, client_min_messages="debug1")
     frame = f"ROWS {size - 1} PRECEDING" if size else ""
-    found = db.rows(f"SELECT v, inversion_count(v) OVER (ORDER BY id {frame}) FROM t ORDER BY id")
+    found = db.rows(f"SELECT v, {call}(v) OVER (ORDER BY id {frame}) FROM t ORDER BY id")
     assert len([line for line in db.notices if line.startswith("inversions:")]) <= 1
     for end in [5000, 13001, 20000]:
         rows = found[max(0, end - (size or end)) : end]

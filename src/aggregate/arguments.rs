@@ -4,33 +4,60 @@
 
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
 
-use crate::pg::{Call, Report, SqlState, cast, oids, pointers};
+use super::conversion::{Conversion, common_type};
+use crate::pg::{Call, Context, Report, SqlState, cast, oids, pointers};
 use crate::rows::{Column, Form};
 
-/// The columns of a transition function's first argument after the state and, in the keyed
-/// form, its second.
-pub fn columns(call: Call, form: Form) -> (Column, Option<Column>) {
-    let count = if form == Form::Keyed { 2 } else { 1 };
-    let expressions = match call.window_node() {
-        Some(node) => window_arguments(call, node, count),
-        None => aggregate_arguments(call),
-    };
-    if form == Form::Coloured {
-        expressions.iter().take(2).for_each(|&expression| refuse_rounding(expression));
+/// What a transition function needs to know about its arguments.
+#[derive(Clone, Copy)]
+pub struct Arguments {
+    /// The first after the state.
+    pub first: Column,
+    /// The second, in the keyed form.
+    pub second: Option<Column>,
+    /// How to bring red and blue to the type of `first`.
+    pub conversions: [Option<Conversion>; 2],
+}
+
+impl Arguments {
+    /// # Safety
+    /// The function caches nothing else, and always passes the same `form`.
+    pub unsafe fn of(call: Call, form: Form) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { call.cached(|context| Self::work_out(call, form, context)) }
     }
-    let column = |at: usize| {
-        let (type_oid, collation) = describe(expressions[at]);
-        // Red and blue are compared with each other, under the collation that `>` would use.
-        Column::new(type_oid, if form == Form::Keyed { collation } else { call.info().fncollation })
-    };
-    (column(0), (form == Form::Keyed).then(|| column(1)))
+
+    fn work_out(call: Call, form: Form, context: Context) -> Self {
+        let expressions = match call.window_node() {
+            Some(node) => window_arguments(call, node, form),
+            None => aggregate_arguments(call),
+        };
+        if form == Form::Coloured {
+            let points = [expressions[0], expressions[1]];
+            let common = common_type(points.map(|point| describe(point).0));
+            let first = Column::new(common, call.info().fncollation);
+            let conversions = points.map(|point| Conversion::new(point, common, context));
+            return Self { first, second: None, conversions };
+        }
+        let column = |at: usize| match describe(expressions[at]) {
+            (type_oid, collation) if form == Form::Keyed => Column::new(type_oid, collation),
+            (type_oid, _) => Column::new(type_oid, call.info().fncollation),
+        };
+        Self {
+            first: column(0),
+            second: (form == Form::Keyed).then(|| column(1)),
+            conversions: [None; 2],
+        }
+    }
 }
 
 /// Raises the error for a type without an order, in a group that had no row to raise it.
 pub fn require_order(call: Call) {
     if let Some(aggregate) = aggregate(call) {
         // SAFETY: the field is a list of OIDs.
-        for type_oid in unsafe { oids(aggregate.aggargtypes) } {
+        for type_oid in
+            unsafe { oids(aggregate.aggargtypes) }.filter(|&it| it != pg_sys::UNKNOWNOID)
+        {
             Column::new(type_oid, Oid::INVALID);
         }
     }
@@ -71,7 +98,7 @@ fn aggregate_arguments<'a>(call: Call) -> Vec<&'a Node> {
 
 /// A window node does not say which of its functions is calling, so this takes those that have
 /// the same transition function, argument types and common collation.
-fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, count: usize) -> Vec<&'a Node> {
+fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, form: Form) -> Vec<&'a Node> {
     let info = call.info();
     // SAFETY: the node's functions and their arguments are in the running plan. It builds a
     // call expression for each transition function.
@@ -94,8 +121,8 @@ fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, count: usize)
         .map(|(_, arguments)| arguments);
     // A moving transition function matches none, and has one argument, which `own` describes.
     let Some(first) = candidates.next() else { return own };
-    if count > 1
-        && candidates.any(|other| (0..count).any(|at| describe(other[at]) != describe(first[at])))
+    if form == Form::Keyed
+        && candidates.any(|other| (0..2).any(|at| describe(other[at]) != describe(first[at])))
     {
         let message = "calls in one window differ only in the collations of their arguments";
         Report::new(SqlState::ERRCODE_INDETERMINATE_COLLATION, message)
@@ -118,24 +145,5 @@ fn is_served_by(aggregate: Oid, call: Call) -> bool {
         let transition = pg_sys::SysCacheGetAttr(cache, tuple, AGGTRANSFN, &mut false);
         pg_sys::ReleaseSysCache(tuple);
         Oid::from(transition.value() as u32) == (*call.info().flinfo).fn_oid
-    }
-}
-
-/// Red and blue are cast to one type. For `real` and an integer or `numeric` that is `real`,
-/// which rounds, whereas `>` would compare them as `double precision`.
-fn refuse_rounding(expression: &Node) {
-    // SAFETY: the node is an expression in the running plan.
-    let Some(cast) = (unsafe { cast::<pg_sys::FuncExpr>(expression, NodeTag::T_FuncExpr) }) else {
-        return;
-    };
-    if cast.funcresulttype == pg_sys::FLOAT4OID
-        && cast.funcformat == pg_sys::CoercionForm::COERCE_IMPLICIT_CAST
-    {
-        Report::new(
-            SqlState::ERRCODE_DATATYPE_MISMATCH,
-            "comparing red and blue as type real would round one of them",
-        )
-        .hint("Cast both to double precision or to numeric.")
-        .raise();
     }
 }

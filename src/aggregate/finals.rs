@@ -26,9 +26,9 @@ macro_rules! final_function {
     };
 }
 
-final_function!(inversions_count, |call, state| exact(call, state).count());
-final_function!(inversions_ratio, |call, state| exact(call, state).ratio());
-final_function!(inversions_estimate, |_, state| estimate(state));
+final_function!(inversions_count, |call, state| tally(call, state, core::count).count());
+final_function!(inversions_ratio, |call, state| tally(call, state, core::count).ratio());
+final_function!(inversions_estimate, |call, state| estimate(call, state).count());
 final_function!(inversions_tau, |_, state| kendall(state).tau_b().into_datum());
 final_function!(inversions_kendall_test, kendall_test);
 final_function!(inversions_sortedness, sortedness);
@@ -80,7 +80,15 @@ fn measure<T>(state: Option<&State>, work: impl FnOnce(&Workspace) -> Result<(T,
     result
 }
 
-fn pairs(state: &State, count: impl FnOnce(&Workspace, core::List) -> Result<Count>) -> Tally {
+fn tally(
+    call: Call,
+    state: Option<&mut State>,
+    count: impl FnOnce(&Workspace, core::List) -> Result<Count>,
+) -> Tally {
+    let Some(state) = state else { return Tally::default() };
+    if let Some(running) = call.window_node().and_then(|_| state.running.catch_up(&state.rows)) {
+        return running;
+    }
     let inversions = measure(Some(state), |ws| {
         let found = state.rows.with_list(ws, |list| count(ws, list))?;
         Ok((found.pairs, found.method))
@@ -88,17 +96,12 @@ fn pairs(state: &State, count: impl FnOnce(&Workspace, core::List) -> Result<Cou
     Tally { rows: state.rows.count, inversions }
 }
 
-fn exact(call: Call, state: Option<&mut State>) -> Tally {
-    let Some(state) = state else { return Tally::default() };
-    let running = call.window_node().and_then(|_| state.running.catch_up(&state.rows));
-    running.unwrap_or_else(|| pairs(state, core::count))
-}
-
-fn estimate(state: Option<&mut State>) -> Option<Datum> {
-    let Some(state) = state else { return Tally::default().count() };
-    let delta = LARGEST_DEFAULT_DELTA.min(1.0 / state.rows.count as f64);
-    let accuracy = state.accuracy.unwrap_or(Accuracy { epsilon: DEFAULT_EPSILON, delta });
-    pairs(state, |ws, list| core::estimate(ws, list, accuracy, settings::seed())).count()
+fn estimate(call: Call, state: Option<&mut State>) -> Tally {
+    let (rows, asked) =
+        state.as_ref().map_or((0, None), |state| (state.rows.count, state.accuracy));
+    let delta = LARGEST_DEFAULT_DELTA.min(1.0 / rows as f64);
+    let accuracy = asked.unwrap_or(Accuracy { epsilon: DEFAULT_EPSILON, delta });
+    tally(call, state, |ws, list| core::estimate(ws, list, accuracy, settings::seed()))
 }
 
 fn no_rows<'a, T: Copy + 'a>() -> Box<dyn Source<T> + 'a> {

@@ -1,6 +1,7 @@
 //! The support functions of the aggregates, which `sql/` puts together.
 
 mod arguments;
+mod conversion;
 mod finals;
 mod partial;
 mod portable;
@@ -10,9 +11,9 @@ mod window;
 use inversions_core::Accuracy;
 use pgrx::pg_sys::Datum;
 
-use crate::pg::{Call, Context, Report, SqlState, text};
+use crate::pg::{Call, Report, SqlState, text};
 use crate::rows::{Column, Form, Rows};
-use crate::storage::Pool;
+use crate::storage::{Pool, Sender};
 use window::Running;
 
 /// The state of every aggregate but a moving one. It lives in the aggregate's memory context.
@@ -34,12 +35,8 @@ impl State {
         accuracy: Option<Accuracy>,
     ) -> &'a mut Self {
         let context = call.aggregate_context();
-        // SAFETY: a running node's executor state and its memory last as long as the query.
-        let query = call
-            .agg_node()
-            .filter(|_| partial::is_sender(call))
-            .map(|node| unsafe { Context::new((*node.ss.ps.state).es_query_cxt) });
-        let rows = Rows::new(Pool::of(context, query), form, value, key);
+        let sender = call.agg_node().filter(|_| partial::is_sender(call)).map(Sender::new);
+        let rows = Rows::new(Pool::of(context, sender), form, value, key);
         // SAFETY: the state is new, and lasts until the aggregate is done with it.
         unsafe {
             &mut *context.place(Self { rows, skipped: 0, accuracy, running: Running::Unused })

@@ -73,7 +73,7 @@ unsafe fn serialize(call: Call) -> Option<Datum> {
 fn fits_in_message(call: Call, rows: &Rows) -> bool {
     let share = ROW_LIMIT / call.agg_node().map_or(1, |node| node.numaggs.max(1)) as u64;
     // A query that stays in memory must not meet `temp_file_limit` for being parallel.
-    let avoid_files = settings::temp_files_are_limited() && rows.spool.spilled() == 0;
+    let avoid_files = settings::temp_file_limit_kb().is_some() && rows.spool.spilled() == 0;
     rows.spool.len() <= if avoid_files { share } else { share.min(SMALL) }
 }
 

@@ -5,7 +5,8 @@
 use inversions_core::Accuracy;
 use pgrx::pg_sys::Datum;
 
-use super::{State, arguments};
+use super::State;
+use super::arguments::Arguments;
 use crate::pg::{Call, Report, sql_function, text};
 use crate::rows::Form;
 
@@ -99,8 +100,13 @@ impl Signature {
         // SAFETY: the state's columns were made from these arguments' types.
         unsafe {
             if self.form == Form::Coloured {
+                let [red, blue] = Arguments::of(call, self.form).conversions;
                 // Blue goes first, so that a row does not pair with itself.
-                for (point, is_red) in [(call.arg(2), false), (call.arg(1), true)] {
+                for (point, conversion, is_red) in
+                    [(call.arg(2), blue, false), (call.arg(1), red, true)]
+                {
+                    let point = point
+                        .and_then(|point| conversion.map_or(Some(point), |it| it.apply(point)));
                     point.into_iter().for_each(|point| state.rows.push(point, is_red.into()));
                 }
             } else if let Some((value, key)) = self.row(call) {
@@ -114,10 +120,9 @@ impl Signature {
 
     fn first_state<'a>(self, call: Call, accuracy: Option<Accuracy>) -> &'a mut State {
         // SAFETY: a transition function caches nothing else.
-        let columns = match unsafe { call.cached(|_| arguments::columns(call, self.form)) } {
-            (key, Some(value)) if self.key_first => (value, Some(key)),
-            columns => columns,
-        };
+        let Arguments { first, second, .. } = unsafe { Arguments::of(call, self.form) };
+        let columns =
+            second.filter(|_| self.key_first).map_or((first, second), |value| (value, Some(first)));
         State::create(call, self.form, columns, accuracy)
     }
 }

@@ -6,7 +6,7 @@
 use inversions_core::Frame;
 use pgrx::pg_sys::{self, Datum};
 
-use super::arguments;
+use super::arguments::Arguments;
 use super::finals::Tally;
 use crate::pg::{self, Call, Context, OrRaise, OwnedContext, sql_function};
 use crate::rows::{Column, Cursor, Form, Order, Rows, Stored};
@@ -149,8 +149,7 @@ unsafe fn add(call: Call) -> Option<Datum> {
     // SAFETY: the caller's promise. The window's column is made from the value's type.
     unsafe {
         let window = call.state::<Window>().unwrap_or_else(|| {
-            let column = call.cached(|_| arguments::columns(call, Form::Arrival).0);
-            Window::create(call.aggregate_context(), column)
+            Window::create(call.aggregate_context(), Arguments::of(call, Form::Arrival).first)
         });
         if let Some(value) = call.arg(1) {
             window.push(window.column.store(value));

@@ -1,9 +1,12 @@
 //! Functions that look at how a table lies on disk.
 //!
 //! They read it with ordinary queries, so grants, row-level security and the snapshot apply.
+//! Those run under the caller's search path, which a policy's functions may rely on, so every
+//! name in them is qualified.
 
 mod advice;
 mod index;
+mod packer;
 mod plot;
 mod progress;
 mod reader;

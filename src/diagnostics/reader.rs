@@ -33,7 +33,7 @@ impl<'s> Reader<'s> {
                 format!("ONLY {} WHERE true", leaf.name)
             } else {
                 format!(
-                    "{} WHERE tableoid = '{}'{}",
+                    "{} WHERE tableoid OPERATOR(pg_catalog.=) '{}'{}",
                     named.name,
                     leaf.oid.to_u32(),
                     bounds(spi, named, leaf)
@@ -56,7 +56,8 @@ impl<'s> Reader<'s> {
 
     /// The same for the rows whose places are in `spans`, in no promised order.
     pub fn read(&self, spans: impl Iterator<Item = Range<i64>>, visit: &mut dyn FnMut(i64, Row)) {
-        let statement = self.prepare("AND ctid >= $1 AND ctid < $2", &[pg_sys::TIDOID; 2]);
+        let within = "AND ctid OPERATOR(pg_catalog.>=) $1 AND ctid OPERATOR(pg_catalog.<) $2";
+        let statement = self.prepare(within, &[pg_sys::TIDOID; 2]);
         for span in spans {
             let ends = [span.start, span.end]
                 .map(|place| [place >> 32, place >> 16, place].map(|part| part as u16));
@@ -72,9 +73,9 @@ impl<'s> Reader<'s> {
 /// The leaf's partition constraint as a condition, which lets the planner skip the other leaves.
 fn bounds(spi: &Spi, named: &Relation, leaf: &Relation) -> String {
     // The constraint names key columns, which a caller with only some grants may not read.
-    let sql = "SELECT ' AND ' || pg_get_partition_constraintdef($2) WHERE has_table_privilege($1, 'SELECT')";
-    let found = spi.collect(sql, &[Field::of(named.oid), Field::of(leaf.oid)], |row| row.text(0));
-    found.into_iter().flatten().collect()
+    let call = "pg_catalog.pg_get_partition_constraintdef($1)";
+    let constraint = named.is_granted().then(|| spi.deparse(call, &[Field::of(leaf.oid)]));
+    constraint.flatten().map(|constraint| format!(" AND {constraint}")).unwrap_or_default()
 }
 
 #[inline]

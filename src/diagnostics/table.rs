@@ -198,7 +198,7 @@ impl Plan {
         rows_read: u64,
         found: Option<Layout>,
     ) -> [Field; 10] {
-        let correlation = spi.collect(
+        let correlation = spi.catalog(
             "SELECT correlation::float8 FROM pg_stats, pg_class AS c, pg_namespace AS n
              WHERE c.oid = $1 AND n.oid = c.relnamespace AND NOT inherited
                AND (schemaname, tablename, attname) = (n.nspname, c.relname, $2::name)",

@@ -23,6 +23,7 @@ pub struct Relation {
     /// Quoted, with its schema.
     pub name: String,
     pub kind: u8,
+    pub owner: Oid,
     is_heap: bool,
 }
 
@@ -41,7 +42,8 @@ impl Relation {
                 form.relname.data.as_ptr(),
             ));
             let is_heap = open.rd_tableam == pg_sys::GetHeapamTableAmRoutine();
-            let relation = Self { oid, name, kind: form.relkind as u8, is_heap };
+            let relation =
+                Self { oid, name, kind: form.relkind as u8, owner: form.relowner, is_heap };
             pg_sys::relation_close(open, pg_sys::NoLock as pg_sys::LOCKMODE);
             relation
         }
@@ -74,16 +76,21 @@ impl Relation {
         members.map(Self::lock).collect()
     }
 
-    /// Whether the caller may read every column of every row.
-    pub fn is_open_to_caller(&self) -> bool {
+    /// Whether the caller may read every column.
+    pub fn is_granted(&self) -> bool {
         let mode = pg_sys::ACL_SELECT as pg_sys::AclMode;
-        // SAFETY: these are catalog look-ups.
+        // SAFETY: this is a catalog look-up.
         unsafe {
             pg_sys::pg_class_aclcheck(self.oid, pg_sys::GetUserId(), mode)
                 == pg_sys::AclResult::ACLCHECK_OK
-                && pg_sys::check_enable_rls(self.oid, Oid::INVALID, true)
-                    != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
         }
+    }
+
+    /// Whether the caller may read every column of every row.
+    pub fn is_open_to_caller(&self) -> bool {
+        // SAFETY: this is a catalog look-up.
+        let policies = unsafe { pg_sys::check_enable_rls(self.oid, Oid::INVALID, true) };
+        self.is_granted() && policies != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
     }
 
     fn is_other_sessions(&self) -> bool {
@@ -138,7 +145,7 @@ impl Relation {
 
     /// The columns `named`, or with no names, all that have an order and that the caller may read.
     pub fn attributes(&self, spi: &Spi, named: Option<&[String]>) -> Vec<Attribute> {
-        let all = spi.collect(
+        let all = spi.catalog(
             "SELECT attname, atttypid, attcollation, has_column_privilege(attrelid, attnum, 'SELECT')
              FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
             &[Field::of(self.oid)],

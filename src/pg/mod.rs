@@ -6,6 +6,7 @@ mod error;
 mod memory;
 mod node;
 mod result;
+mod session;
 mod spi;
 pub mod text;
 
@@ -15,4 +16,5 @@ pub use error::{OrRaise, Report, SqlState, guard, inform, poll};
 pub use memory::{Context, ContextVec, OwnedContext};
 pub use node::{cast, oids, pointers};
 pub use result::{Field, ResultSet, composite};
+pub use session::as_owner;
 pub use spi::{Row, Spi, Statement};

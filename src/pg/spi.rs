@@ -7,6 +7,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Datum, DestReceiver, Oid, TupleTableSlot};
 
+use super::session::with_settings;
 use super::{Field, OwnedContext, guard, pointers, text};
 
 /// A connection to the server programming interface.
@@ -30,8 +31,29 @@ impl Spi {
         Statement { plan, _spi: self }
     }
 
-    /// What `convert` makes of each row of a short result.
-    pub fn collect<T>(&self, sql: &str, arguments: &[Field], convert: impl Fn(Row) -> T) -> Vec<T> {
+    /// What `convert` makes of each row of a query on the catalogs, whatever the search path.
+    pub fn catalog<T>(&self, sql: &str, arguments: &[Field], convert: impl Fn(Row) -> T) -> Vec<T> {
+        with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], || {
+            self.collect(sql, arguments, convert)
+        })
+    }
+
+    /// The result of `call`, which turns a stored expression into SQL, and whose own names are all
+    /// qualified. That SQL means the same under the current search path, and its constants are
+    /// spelt so that they read back unchanged.
+    pub fn deparse(&self, call: &str, arguments: &[Field]) -> Option<String> {
+        let exact = [
+            (c"DateStyle", c"ISO"),
+            (c"IntervalStyle", c"postgres"),
+            (c"extra_float_digits", c"3"),
+        ];
+        with_settings(&exact, || {
+            self.collect(&format!("SELECT {call}"), arguments, |row| row.text(0))
+        })
+        .pop()?
+    }
+
+    fn collect<T>(&self, sql: &str, arguments: &[Field], convert: impl Fn(Row) -> T) -> Vec<T> {
         let types: Vec<Oid> = arguments.iter().map(|argument| argument.type_oid).collect();
         let mut rows = Vec::new();
         self.prepare(sql, &types).run(arguments, &mut |row| rows.push(convert(row)));

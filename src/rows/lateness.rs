@@ -97,9 +97,15 @@ impl<'a> Lateness<'a> {
 unsafe fn subtract_numerics(high: Datum, low: Datum) -> f64 {
     // SAFETY: the caller's promise. Each function gets the arguments that it declares.
     unsafe {
-        let gap: Option<Datum> =
-            pgrx::direct_function_call_as_datum(pg_sys::numeric_sub, &[Some(high), Some(low)]);
-        pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[gap]).unwrap_or(f64::NAN)
+        let [high, low] =
+            [high, low].map(|datum| pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast());
+        let mut overflowed = false;
+        let gap = pg_sys::numeric_sub_opt_error(high, low, &mut overflowed);
+        if overflowed {
+            return f64::INFINITY;
+        }
+        pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(gap.into())])
+            .unwrap_or(f64::NAN)
     }
 }
 

@@ -1,11 +1,13 @@
 //! Where rows wait between the transition function and the final function.
 
+mod file_set;
 mod handover;
 mod pool;
 mod scratchpad;
 mod spool;
 mod temp_file;
 
+pub use handover::Sender;
 pub use pool::Pool;
 pub use scratchpad::with_workspace;
 pub use spool::Spool;
@@ -14,5 +16,5 @@ const BLOCK_SIZE: usize = pgrx::pg_sys::BLCKSZ as usize;
 
 pub fn install_hooks() {
     temp_file::install_hook();
-    handover::install_hook();
+    file_set::install_hook();
 }

@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 
 use inversions_wire::FileName;
 
-use super::handover;
+use super::handover::{self, Sender};
 use super::temp_file::{TempFile, is_aborting};
 use crate::pg::{Context, OrRaise};
 use crate::settings;
@@ -17,8 +17,8 @@ pub struct Pool {
     budget: usize,
     /// Bytes in the buffers of all states.
     used: Cell<usize>,
-    /// The running query's memory, if the states are partial and so may be handed over.
-    query: Option<Context>,
+    /// Set if the states are partial, and so may be handed over.
+    sender: Option<Sender>,
     file: RefCell<Option<OwnFile>>,
     /// Files that partial states have handed over.
     received: RefCell<Vec<FileName>>,
@@ -37,12 +37,12 @@ pub const OWN_FILE: FileId = u64::MAX;
 
 impl Pool {
     /// The pool of `context`. It ends, and closes its file, when the context is reset.
-    pub fn of(context: Context, query: Option<Context>) -> &'static Self {
+    pub fn of(context: Context, sender: Option<Sender>) -> &'static Self {
         context.shared(|| Self {
             context,
             budget: settings::work_mem(),
             used: Cell::new(0),
-            query,
+            sender,
             file: RefCell::new(None),
             received: RefCell::default(),
         })
@@ -61,7 +61,7 @@ impl Pool {
     pub(super) fn write(&self, bytes: &[u8]) -> u64 {
         let mut own = self.file.borrow_mut();
         let own = own.get_or_insert_with(|| {
-            let (name, file) = self.query.map(handover::create).unzip();
+            let (name, file) = self.sender.map(Sender::create).unzip();
             OwnFile {
                 file: file.unwrap_or_else(TempFile::private),
                 len: 0,
@@ -70,6 +70,7 @@ impl Pool {
             }
         });
         let offset = own.len;
+        self.sender.inspect(|sender| sender.check_limit(offset + bytes.len() as u64));
         own.file.write_at(offset, bytes);
         own.len += bytes.len() as u64;
         offset
@@ -80,7 +81,7 @@ impl Pool {
     }
 
     pub(super) fn can_hand_over(&self) -> bool {
-        self.query.is_some()
+        self.sender.is_some()
     }
 
     /// Lets another process read what has been written, until the query ends.
@@ -111,15 +112,15 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        let Some(OwnFile { file, name, handed_over, .. }) = self.file.get_mut().take() else {
+        let Some(OwnFile { file, len, name, handed_over }) = self.file.get_mut().take() else {
             return;
         };
         drop(file);
-        if let Some(name) = name
-            && !handed_over
+        // After an error, the whole set is about to be deleted.
+        if let Some((sender, name)) = self.sender.zip(name)
             && !is_aborting()
         {
-            handover::delete(name);
+            sender.retire(name, len, handed_over);
         }
     }
 }
