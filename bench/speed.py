@@ -88,11 +88,20 @@ def scipy_seconds(rows: int) -> float:
 
 def kendall(report: Report, tables: Tables) -> None:
     tau, corr = (f"SELECT {call}(x, y) FROM {tables.pairs()}" for call in ["kendall_tau", "corr"])
+    # The other way to be parallel: with no combine function, workers send every row to the leader.
+    tables.db.run("""CREATE OR REPLACE AGGREGATE gathered_tau(anyelement, "any")
+        (SFUNC = inversions_add_xy, STYPE = internal, FINALFUNC = inversions_tau, PARALLEL = SAFE)""")
     for work_mem, most in [(AMPLE, 2.5), (DEFAULT, 3.5)]:
-        base, serial, parallel = seconds(
+        base, serial, parallel, gathered = seconds(
             tables.query(corr),
             tables.query(tau, work_mem=work_mem),
             tables.query(tau, work_mem=work_mem, max_parallel_workers_per_gather=2),
+            tables.query(
+                tau.replace("kendall", "gathered"),
+                work_mem=work_mem,
+                max_parallel_workers_per_gather=2,
+                parallel_tuple_cost=0,
+            ),
             rounds=5,
         )
         report.target(
@@ -100,6 +109,9 @@ def kendall(report: Report, tables: Tables) -> None:
         )
         report.target(
             "queries", "the same with a parallel plan, over without", parallel / serial, 1
+        )
+        report.target(
+            "queries", "the same if workers sent rows instead of states", gathered / serial
         )
         if work_mem == AMPLE:
             report.target(

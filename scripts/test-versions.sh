@@ -19,4 +19,5 @@ for server in pginstall pginstall18; do
 done
 
 say "Checking PostgreSQL 17 against the bindings that come with pgrx"
-DOCS_RS=1 cargo clippy --locked --release --no-default-features --features pg17 -- -D warnings
+DOCS_RS=1 RUSTC_WRAPPER=$PWD/scripts/bundled-bindings.sh \
+    cargo clippy --locked --release --no-default-features --features pg17 -- -D warnings

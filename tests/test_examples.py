@@ -14,7 +14,8 @@ EXPECTED = {
     "brin_candidates.sql": [
         "results|id|1.00|0.02|Sorted",
         "results|score|1.00|0.02|Sorted",
-        "readings|id|1.00|0.03|Sorted",
+        "readings|id|1.00|0.04|Sorted",
+        "readings|serial_no|-0.07|0.22|Clustered but not sorted",
     ],
     "brin_decay.sql": ["readings_taken_at|taken_at|1.00|0.4"],
     "history.sql": [],

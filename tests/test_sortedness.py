@@ -87,7 +87,7 @@ def test_lateness_is_in_the_types_own_unit(db, values, cast, lateness):
     found = db.value(
         f"SELECT (sortedness(v::{cast})).max_lateness FROM string_to_table(%s, ',') v", [values]
     )
-    assert found == pytest.approx(lateness, rel=0, abs=0, nan_ok=True)
+    assert found == lateness or (math.isnan(found) and math.isnan(lateness))
 
 
 def test_degenerate_input(db):
