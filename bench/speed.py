@@ -90,7 +90,8 @@ def kendall(report: Report, tables: Tables) -> None:
     tau, corr = (f"SELECT {call}(x, y) FROM {tables.pairs()}" for call in ["kendall_tau", "corr"])
     # The other way to be parallel: with no combine function, workers send every row to the leader.
     tables.db.run("""CREATE OR REPLACE AGGREGATE gathered_tau(anyelement, "any")
-        (SFUNC = inversions_add_xy, STYPE = internal, FINALFUNC = inversions_tau, PARALLEL = SAFE)""")
+        (SFUNC = inversions_add_xy, STYPE = internal, FINALFUNC = inversions_tau,
+        PARALLEL = SAFE)""")
     for work_mem, most in [(AMPLE, 2.5), (DEFAULT, 3.5)]:
         base, serial, parallel, gathered = seconds(
             tables.query(corr),
@@ -123,21 +124,25 @@ def kendall(report: Report, tables: Tables) -> None:
 
 
 def types(report: Report, tables: Tables) -> None:
+    columns = {
+        "unique `text`": "md5(g::text)",
+        "unique `numeric`": "round((1e6 * random())::numeric, 4)",
+        "`numeric` with 100,000 values": "floor(1e5 * random())::numeric",
+    }
     table = tables.create(
-        "ranked", "md5(g::text) AS text, round((1e6 * random())::numeric, 4) AS numeric"
+        "ranked", ", ".join(f"{value} AS c{at}" for at, value in enumerate(columns.values()))
     )
-    for name in ["text", "numeric"]:
+    for at, name in enumerate(columns):
         for work_mem in [AMPLE, DEFAULT]:
-            calls = [f'count(DISTINCT "{name}")', f'inversion_count("{name}")']
+            queries = [
+                f"SELECT {call} c{at}) FROM {table}"
+                for call in ["count(DISTINCT", "inversion_count("]
+            ]
             base, ours = seconds(
-                *(tables.query(f"SELECT {call} FROM {table}", work_mem=work_mem) for call in calls),
-                rounds=1,
+                *(tables.query(sql, work_mem=work_mem) for sql in queries), rounds=1
             )
             report.target(
-                "queries",
-                f"`{name}` values, over `count(DISTINCT value)`, {work_mem}",
-                ours / base,
-                1.5,
+                "queries", f"{name}, over `count(DISTINCT value)`, {work_mem}", ours / base, 1.5
             )
     tables.db.run(f"DROP TABLE {table}")
 
@@ -164,7 +169,10 @@ def groups(report: Report, tables: Tables) -> None:
 
 def windows(report: Report, tables: Tables) -> None:
     for size in [1000, 100_000]:
-        sql = f"SELECT max(c) FROM (SELECT {{}} OVER (ORDER BY id ROWS {size - 1} PRECEDING) c FROM {tables.results()}) framed"
+        sql = (
+            f"SELECT max(c) FROM (SELECT {{}} OVER (ORDER BY id ROWS {size - 1} PRECEDING) c "
+            f"FROM {tables.results()}) framed"
+        )
         base, ours = seconds(
             *(
                 tables.query(sql.format(call), work_mem=AMPLE)

@@ -26,7 +26,8 @@ def create_layout(db: Session, table: str, layout: str, rows: int) -> None:
     db.run("SELECT setseed(0.25)")
     db.run(f"""CREATE TABLE {table} AS SELECT ({value})::int8 AS v
                FROM (SELECT generate_series(0::int8, {rows - 1}) g) rows,
-                    (SELECT array_agg(b ORDER BY random()) batch FROM generate_series(0, 39) b) b""")
+                    (SELECT array_agg(b ORDER BY random()) batch
+                    FROM generate_series(0, 39) b) b""")
     db.run(f"ANALYZE {table}")
 
 
@@ -39,7 +40,8 @@ def real_brin_reads(
     """
     db.run("BEGIN; SET LOCAL enable_seqscan = off; SET LOCAL max_parallel_workers_per_gather = 0")
     db.run(
-        f"CREATE INDEX ON {table} USING brin (v {opclass}) WITH (pages_per_range = {pages_per_range})"
+        f"CREATE INDEX ON {table} USING brin (v {opclass}) "
+        f"WITH (pages_per_range = {pages_per_range})"
     )
     shares = [(at + 0.5) / look_ups for at in range(look_ups)]
     values = db.value(

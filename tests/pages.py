@@ -1,4 +1,4 @@
-"""Runs the SQL blocks of a Markdown page, in one session, and checks the output shown after each."""
+"""Runs the SQL blocks of a Markdown page, in one session, and checks the outputs shown."""
 
 import os
 import re

@@ -103,7 +103,8 @@ def test_parameters_must_not_change_between_partial_states(db):
     db.run("""CREATE TABLE p (d float8, v int) PARTITION BY LIST (d);
               CREATE TABLE p1 PARTITION OF p FOR VALUES IN (0.1);
               CREATE TABLE p2 PARTITION OF p DEFAULT;
-              INSERT INTO p SELECT d, v FROM unnest('{0.1,0.2}'::float8[]) d, generate_series(1, 5000) v;
+              INSERT INTO p SELECT d, v FROM unnest('{0.1,0.2}'::float8[]) d, generate_series(1,
+              5000) v;
               ANALYZE p; SET enable_partitionwise_aggregate = on""")
     sql = "SELECT approx_inversion_count(v, v, 0.1, d) FROM p"
     assert "Partial Aggregate" in db.plan(sql)

@@ -9,21 +9,26 @@ from helpers import column, raises
 
 from harness import ROOT
 
-MEMBERS = """pg_depend WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'inversions')"""
+MEMBERS = """pg_depend WHERE deptype = 'e'
+             AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'inversions')"""
 
 
 def test_the_public_objects_are_those_listed(db):
     """A change to this list needs a new version, and a tested ALTER EXTENSION UPDATE script."""
     found = column(
         db,
-        f"""SELECT format('%s %s(%s) -> %s', CASE prokind WHEN 'a' THEN 'aggregate' ELSE 'function' END, proname,
+        f"""SELECT format('%s %s(%s) -> %s',
+                          CASE prokind WHEN 'a' THEN 'aggregate' ELSE 'function' END, proname,
                           pg_get_function_arguments(oid), pg_get_function_result(oid))
             FROM pg_proc WHERE oid IN (SELECT objid FROM {MEMBERS})
             UNION ALL
-            SELECT format('type %s(%s)', typname, string_agg(attname || ' ' || atttypid::regtype, ', ' ORDER BY attnum))
-            FROM pg_type JOIN pg_attribute ON attrelid = typrelid WHERE oid IN (SELECT objid FROM {MEMBERS}) GROUP BY typname
+            SELECT format('type %s(%s)', typname,
+                          string_agg(attname || ' ' || atttypid::regtype, ', ' ORDER BY attnum))
+            FROM pg_type JOIN pg_attribute ON attrelid = typrelid
+            WHERE oid IN (SELECT objid FROM {MEMBERS}) GROUP BY typname
             UNION ALL
-            SELECT format('setting %s %s = %s', name, vartype, boot_val) FROM pg_settings WHERE name LIKE 'inversions.%'""",
+            SELECT format('setting %s %s = %s', name, vartype, boot_val)
+            FROM pg_settings WHERE name LIKE 'inversions.%'""",
     )
     assert sorted(found) == (ROOT / "tests/public_objects.txt").read_text().splitlines()
     assert set(column(db, f"SELECT classid::regclass::text FROM {MEMBERS}")) == {
@@ -77,11 +82,15 @@ def test_an_owner_installs_it_in_any_schema(cluster, bare, user):
         owner.run("""CREATE SCHEMA "My Tools"; CREATE DOMAIN "My Tools".float8 AS text;
                      CREATE FUNCTION "My Tools".inversions_count(int) RETURNS bigint RETURN -1;
                      CREATE EXTENSION inversions SCHEMA "My Tools";
-                     CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 3), (2, 2), (3, 1)""")
+                     CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 3),
+                     (2, 2), (3, 1)""")
         for schema in ['"My Tools"', "public"]:
             if schema == "public":
                 cluster.psql("-d", bare, "-c", "ALTER EXTENSION inversions SET SCHEMA public")
-            sql = f"SELECT {schema}.inversion_count(v ORDER BY id), ({schema}.kendall_test(id, v)).tau_b FROM t"
+            sql = (
+                f"SELECT {schema}.inversion_count(v ORDER BY id), ({schema}.kendall_test(id, "
+                "v)).tau_b FROM t"
+            )
             assert owner.row(sql) == (3, -1) and "ORDER BY" not in owner.plan(sql)
             assert owner.value(f"SELECT score FROM {schema}.table_sortedness('t', '{{v}}')") == -1
         owner.run("DROP EXTENSION inversions")
@@ -94,9 +103,12 @@ def test_an_owner_installs_it_in_any_schema(cluster, bare, user):
 
 
 def test_views_and_stored_results_survive_dump_and_restore(cluster, database, db, bare):
-    db.run("""CREATE SCHEMA tools; ALTER EXTENSION inversions SET SCHEMA tools; SET search_path = public, tools;
-              CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, md5(g::text) FROM generate_series(1, 99) g;
-              CREATE VIEW a AS SELECT inversion_count(v ORDER BY id), approx_inversion_count(v, id, 0.1, 0.1) FROM t;
+    db.run("""CREATE SCHEMA tools; ALTER EXTENSION inversions SET SCHEMA tools;
+              SET search_path = public, tools;
+              CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, md5(g::text)
+              FROM generate_series(1, 99) g;
+              CREATE VIEW a AS SELECT inversion_count(v ORDER BY id), approx_inversion_count(v,
+              id, 0.1, 0.1) FROM t;
               CREATE VIEW b AS SELECT inversion_ratio(v) OVER (ORDER BY id ROWS 9 PRECEDING) FROM t;
               CREATE MATERIALIZED VIEW c AS SELECT * FROM table_sortedness('t');
               CREATE TABLE d AS SELECT sortedness(v, id), kendall_test(id, v) FROM t""")

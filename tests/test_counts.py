@@ -42,7 +42,8 @@ def test_edge_values_agree_with_the_self_join(db, type_name):
     )
     pick = "a[1 + floor(random() * cardinality(a))]"
     db.run(f"""CREATE TABLE t AS SELECT id, {pick} AS v, {pick} AS w
-               FROM generate_series(1, 300) id, (SELECT ARRAY[{EDGES[type_name]}]::{type_name}[] a) x""")
+               FROM generate_series(1, 300) id, (SELECT ARRAY[{EDGES[type_name]}]::{type_name}[]
+               a) x""")
     expected, n = self_join(db, "t"), db.value("SELECT count(v) FROM t")
     assert expected > 0
     assert (
@@ -60,14 +61,18 @@ def test_edge_values_agree_with_the_self_join(db, type_name):
     "rows", ["(SELECT 1 WHERE false)", "(VALUES (1))", "(VALUES (NULL::int), (NULL))"]
 )
 def test_fewer_than_two_rows(db, rows):
-    counts = "inversion_count(v), inversion_count(v, v), dominance_count(v, v), approx_inversion_count(v)"
+    counts = (
+        "inversion_count(v), inversion_count(v, v), dominance_count(v, v), "
+        "approx_inversion_count(v)"
+    )
     ratios = "inversion_ratio(v), inversion_ratio(v, v), kendall_tau(v, v)"
     assert db.row(f"SELECT {counts}, {ratios} FROM {rows} t(v)") == (0, 0, 0, 0, None, None, None)
 
 
 def test_group_by_filter_and_distinct(db):
     db.run(
-        "CREATE TABLE t AS SELECT id, id % 7 g, floor(50 * random()) v FROM generate_series(1, 700) id"
+        "CREATE TABLE t AS SELECT id, id % 7 g, floor(50 * random()) v "
+        "FROM generate_series(1, 700) id"
     )
     found = db.rows("""SELECT g, inversion_count(v ORDER BY id) FILTER (WHERE id % 3 > 0),
                               inversion_count(v ORDER BY id DESC) FROM t GROUP BY g""")
@@ -121,7 +126,8 @@ def test_red_and_blue_that_cannot_be_compared(db):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_work_mem_gives_the_same_count(db, shape):
     db.run(
-        f"CREATE TABLE t AS SELECT g id, ({SHAPES[shape]})::float8 v FROM generate_series(0, 59999) g"
+        f"CREATE TABLE t AS SELECT g id, ({SHAPES[shape]})::float8 v "
+        "FROM generate_series(0, 59999) g"
     )
     expected = inversions(column(db, "SELECT v FROM t ORDER BY id"))
     for work_mem in ["64kB", "256kB", "600kB", "1GB"]:
@@ -156,7 +162,10 @@ def test_the_data_picks_the_method_and_the_blocks_moved(db, value, work_mem, met
 @pytest.mark.heavy
 @pytest.mark.parametrize("n", [65537, 77937, 1664511, 5000000])
 def test_counts_past_narrow_integers(db, n):
-    sql = f"SELECT inversion_count(v), inversion_ratio(v) FROM (SELECT generate_series({n}, 1, -1) v) t"
+    sql = (
+        f"SELECT inversion_count(v), inversion_ratio(v) FROM (SELECT generate_series({n}, 1, "
+        "-1) v) t"
+    )
     assert db.row(sql) == (n * (n - 1) // 2, 1)
 
 

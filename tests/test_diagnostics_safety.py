@@ -52,13 +52,16 @@ def test_row_level_security(db, user):
 @pytest.mark.parametrize("grant", ["SELECT", "SELECT (v)"])
 def test_partitions_go_by_the_grants_and_policies_of_the_table_named(db, user, grant):
     db.run(f"""CREATE TABLE p (LIKE t) PARTITION BY RANGE (secret);
-               CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (-4000) TO (0); CREATE TABLE p2 PARTITION OF p DEFAULT;
-               INSERT INTO p TABLE t; CREATE INDEX by_v ON p (v); GRANT {grant} ON p TO {user}; SET ROLE {user}""")
+               CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (-4000) TO (0);
+               CREATE TABLE p2 PARTITION OF p DEFAULT;
+               INSERT INTO p TABLE t; CREATE INDEX by_v ON p (v); GRANT {grant} ON p TO {user};
+               SET ROLE {user}""")
     sql = "SELECT rows_read FROM table_sortedness('p', '{v}')"
     assert column(db, sql) == [4000, 6000]
     with raises("42501"):
         db.run("SELECT table_sortedness('p1')")
-    db.run(f"""RESET ROLE; GRANT SELECT ON p1, p2 TO {user}; ALTER TABLE p ENABLE ROW LEVEL SECURITY;
+    db.run(f"""RESET ROLE; GRANT SELECT ON p1, p2 TO {user};
+               ALTER TABLE p ENABLE ROW LEVEL SECURITY;
                CREATE POLICY p ON p USING (mine); SET ROLE {user}""")
     assert (
         column(db, sql)
@@ -70,7 +73,10 @@ def test_partitions_go_by_the_grants_and_policies_of_the_table_named(db, user, g
 def test_read_only_with_the_weakest_lock(db):
     db.run("BEGIN READ ONLY")
     assert all(results(db))
-    locks = "SELECT DISTINCT mode FROM pg_locks WHERE pid = pg_backend_pid() AND locktype <> 'virtualxid'"
+    locks = (
+        "SELECT DISTINCT mode FROM pg_locks WHERE pid = pg_backend_pid() "
+        "AND locktype <> 'virtualxid'"
+    )
     assert column(db, locks) == ["AccessShareLock"]
 
 
@@ -105,7 +111,8 @@ def test_awkward_names(cluster, encoding):
     quoted = '"' + name.replace('"', '""') + '"'
     with cluster.connect(create_database(cluster, f"TEMPLATE template0 ENCODING {encoding}")) as db:
         db.run(f"""CREATE EXTENSION inversions; CREATE SCHEMA {quoted};
-                   CREATE TABLE {quoted}.{quoted} AS SELECT 'é' || generate_series(100, 999) AS {quoted};
+                   CREATE TABLE {quoted}.{quoted} AS SELECT 'é' || generate_series(100, 999)
+                   AS {quoted};
                    CREATE INDEX "select" ON {quoted}.{quoted} ({quoted})""")
         table = f"{quoted}.{quoted}"
         assert db.row("SELECT column_name, score FROM table_sortedness(%s)", [table]) == (name, 1)
@@ -118,22 +125,26 @@ def test_awkward_names(cluster, encoding):
 def test_a_search_path_that_shadows_the_catalog(db):
     expected = results(db)
     db.run("""CREATE SCHEMA shadow; SET search_path = shadow, pg_catalog, public;
-              CREATE TEMP TABLE pg_attribute (); CREATE TEMP TABLE pg_index (); CREATE TEMP TABLE pg_stats ();
+              CREATE TEMP TABLE pg_attribute (); CREATE TEMP TABLE pg_index ();
+              CREATE TEMP TABLE pg_stats ();
               CREATE DOMAIN pg_temp.name AS int CHECK (false);
               CREATE FUNCTION format(text, text) RETURNS text RETURN 'wrong'""")
     for type_name in ["tid", "oid", "int"]:
         db.run(f"CREATE FUNCTION never({type_name}, {type_name}) RETURNS bool RETURN false")
         for operator in ["=", "<", ">="]:
             db.run(
-                f"CREATE OPERATOR {operator} (FUNCTION = never, LEFTARG = {type_name}, RIGHTARG = {type_name})"
+                f"CREATE OPERATOR {operator} (FUNCTION = never, LEFTARG = {type_name}, "
+                f"RIGHTARG = {type_name})"
             )
     assert results(db) == expected
 
 
 @pytest.mark.parametrize("call", ["table_sortedness(%s)", "sortedness_plot(%s, 'v')"])
 def test_errors_say_what_to_do_instead(cluster, database, db, call):
-    db.run("""CREATE VIEW a_view AS TABLE t; CREATE SEQUENCE a_sequence; CREATE FOREIGN DATA WRAPPER w;
-              CREATE SERVER s FOREIGN DATA WRAPPER w; CREATE FOREIGN TABLE remote () INHERITS (t) SERVER s""")
+    db.run("""CREATE VIEW a_view AS TABLE t; CREATE SEQUENCE a_sequence;
+              CREATE FOREIGN DATA WRAPPER w;
+              CREATE SERVER s FOREIGN DATA WRAPPER w;
+              CREATE FOREIGN TABLE remote () INHERITS (t) SERVER s""")
     with cluster.connect(database) as other:
         other.run("CREATE TEMP TABLE theirs (v int)")
         for relation, words in [
@@ -151,8 +162,10 @@ def test_errors_say_what_to_do_instead(cluster, database, db, call):
 
 def test_a_policy_may_rely_on_the_search_path(db, user):
     db.run(f"""CREATE TABLE allowed AS SELECT true AS flag; GRANT SELECT ON t, allowed TO {user};
-               CREATE FUNCTION my_flag() RETURNS bool STABLE LANGUAGE sql AS 'SELECT flag FROM allowed';
-               ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (mine = my_flag());
+               CREATE FUNCTION my_flag() RETURNS bool STABLE LANGUAGE sql
+               AS 'SELECT flag FROM allowed';
+               ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t
+               USING (mine = my_flag());
                SET ROLE {user}""")
     assert (
         db.value(f"SELECT rows_read FROM {CALLS[0]}")
@@ -164,9 +177,11 @@ def test_a_policy_may_rely_on_the_search_path(db, user):
 def test_constants_survive_any_output_style(db, user):
     db.run(f"""CREATE TABLE p (at timestamptz, x float8) PARTITION BY RANGE (at);
                CREATE TABLE p1 PARTITION OF p FOR VALUES FROM ('2024-01-02 00:00+00') TO (MAXVALUE);
-               INSERT INTO p SELECT timestamptz '2024-01-02 00:00+00' + g * interval '1 h', 0.1::float8 + 0.2
+               INSERT INTO p SELECT timestamptz '2024-01-02 00:00+00' + g * interval '1 h',
+               0.1::float8 + 0.2
                FROM generate_series(0, 23) g;
-               CREATE INDEX late ON p1 (x) WHERE at >= '2024-01-02 00:00+00' AND x = '0.30000000000000004';
+               CREATE INDEX late ON p1 (x) WHERE at >= '2024-01-02 00:00+00'
+               AND x = '0.30000000000000004';
                GRANT SELECT ON p TO {user}""")
     db.set(datestyle="SQL, DMY", timezone="Asia/Shanghai", extra_float_digits=0)
     assert db.value("SELECT row_count FROM index_clustering('late')") == 24

@@ -26,7 +26,9 @@ FAMILIES = {
     "sortedness": "SELECT sortedness({v}::numeric)::text FROM t",
     "text": "SELECT inversion_count({v}::text, k::text) FROM t",
     "hashed": "SELECT sum(c) FROM (SELECT inversion_count({v}, k) c FROM t GROUP BY id % 16) g",
-    "window": "SELECT sum(c) FROM (SELECT inversion_count({v}::text) OVER (ORDER BY id) c FROM t) w",
+    "window": (
+        "SELECT sum(c) FROM (SELECT inversion_count({v}::text) OVER (ORDER BY id) c FROM t) w"
+    ),
     "parallel": "SELECT inversion_count({v}, k) FROM t",
     "table": "SELECT sum(score) FROM table_sortedness('t')",
 }
@@ -141,7 +143,8 @@ def test_errors_plain_caught_and_rolled_back(db, family):
         (family.failing, -1, "division_by_zero"),
         (family.sql, 150, "SQLSTATE '53400'"),
     ]:
-        db.run(f"""DO $$ BEGIN SET LOCAL temp_file_limit = {limit}; EXECUTE $q$ {sql} $q$; RAISE 'no error';
+        db.run(f"""DO $$ BEGIN SET LOCAL temp_file_limit = {limit}; EXECUTE $q$ {sql} $q$;
+                   RAISE 'no error';
                    EXCEPTION WHEN {condition} THEN NULL; END $$""")
         family.recovered("caught errors")
     db.run("SAVEPOINT s")
@@ -201,9 +204,12 @@ def test_cursors(cluster, database, db, family):
 @over(AGGREGATES)
 def test_rescans(db, family):
     db.set(enable_material="off", enable_memoize="off")
-    # Without a parameter, a hashed aggregate finalises the same states again. With one, it starts over.
+    # A hashed aggregate finalises the same states again, unless a parameter makes it start over.
     for inner in [family.sql, FAMILIES[family.name].format(v="(v + 0 * n)")]:
-        sql = f"SELECT x FROM generate_series(1, 3) n LEFT JOIN LATERAL ({inner} OFFSET 0) i(x) ON true"
+        sql = (
+            f"SELECT x FROM generate_series(1, 3) n LEFT JOIN LATERAL ({inner} OFFSET 0) i(x) "
+            "ON true"
+        )
         assert db.rows(sql) == [(family.expected,)] * 3
         family.recovered("rescans")
 

@@ -9,8 +9,10 @@ from helpers import column, raises
 @pytest.fixture(autouse=True)
 def table(db):
     db.run("""CREATE TABLE t AS
-              SELECT id, nullif(floor(30 * random()), 3)::int a, floor(id / 50 + 9 * random())::int b,
-                     repeat(chr(65 + id % 2 * 32 + id % 11), 1 + id % 40) s FROM generate_series(1, 5000) id;
+              SELECT id, nullif(floor(30 * random()), 3)::int a,
+              floor(id / 50 + 9 * random())::int b,
+                     repeat(chr(65 + id % 2 * 32 + id % 11), 1 + id % 40) s
+                     FROM generate_series(1, 5000) id;
               UPDATE t SET b = b + 1 WHERE id % 9 = 0; DELETE FROM t WHERE id % 4 = 0""")
 
 
@@ -57,7 +59,8 @@ def test_the_order_is_that_of_a_real_index_scan(db):
 
 def test_a_partial_index(db):
     db.run(
-        "CREATE INDEX i ON t (b) WHERE a < 5 OR s = 'it''s'; CREATE TABLE packed AS SELECT * FROM t WHERE a < 5"
+        "CREATE INDEX i ON t (b) WHERE a < 5 OR s = 'it''s'; CREATE TABLE packed AS SELECT * "
+        "FROM t WHERE a < 5"
     )
     (found,) = measure(db)
     assert found["page_switches"] == switches(db, "t WHERE a < 5", "b")
@@ -66,8 +69,10 @@ def test_a_partial_index(db):
 
 def test_a_partitioned_index(db):
     db.run("""CREATE TABLE p (LIKE t) PARTITION BY LIST (a);
-              CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1, 2, 4); CREATE TABLE p2 PARTITION OF p DEFAULT;
-              CREATE TABLE empty PARTITION OF p FOR VALUES IN (99); INSERT INTO p TABLE t; CREATE INDEX i ON p (s)""")
+              CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1, 2, 4);
+              CREATE TABLE p2 PARTITION OF p DEFAULT;
+              CREATE TABLE empty PARTITION OF p FOR VALUES IN (99); INSERT INTO p TABLE t;
+              CREATE INDEX i ON p (s)""")
     found = {row["relation"]: row for row in measure(db)}
     assert {name: row["page_switches"] for name, row in found.items()} == {
         name: switches(db, name, "s") for name in ["p1", "p2", "empty"]

@@ -91,7 +91,8 @@ def test_undefined_coefficients_are_null(db):
 )
 def test_long_columns_agree_with_scipy(db, work_mem, y):
     db.run(
-        f"CREATE TABLE t AS SELECT g / 3 x, {y} y FROM generate_series(1, 50000) g ORDER BY random()"
+        f"CREATE TABLE t AS SELECT g / 3 x, {y} y FROM generate_series(1, 50000) g "
+        "ORDER BY random()"
     )
     db.set(work_mem=work_mem)
     expected = stats.kendalltau(*zip(*db.rows("SELECT x, y FROM t"), strict=True))

@@ -36,7 +36,8 @@ def main_query(server):
     with server.connect() as db:
         db.run("CREATE EXTENSION inversions")
         return db.value(
-            "SELECT inversion_count(score ORDER BY id) FROM (VALUES (1, 9), (3, 1), (2, 5)) results(id, score)"
+            "SELECT inversion_count(score ORDER BY id) FROM (VALUES (1, 9), (3, 1), (2, "
+            "5)) results(id, score)"
         )
 
 

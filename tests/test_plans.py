@@ -3,7 +3,10 @@
 import pytest
 from helpers import column, force_parallel, inversions, raises, self_join
 
-CALLS = "inversion_count(v, k), inversion_ratio(v, k), approx_inversion_count(v, k), kendall_test(v, k), sortedness(v, k)"
+CALLS = (
+    "inversion_count(v, k), inversion_ratio(v, k), approx_inversion_count(v, k), "
+    "kendall_test(v, k), sortedness(v, k)"
+)
 GROUPED = f"SELECT g, {CALLS} FROM t GROUP BY g"
 
 HASHED = {"enable_sort": "off"}
@@ -28,7 +31,8 @@ def create(db, rows, group, cast="float8"):
     db.run(f"""CREATE TABLE t (id int, g int, v {cast}, k int) PARTITION BY RANGE (id);
                CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO ({rows // 3});
                CREATE TABLE t2 PARTITION OF t DEFAULT;
-               INSERT INTO t SELECT id, {group}, nullif(floor(999 * random()), 7), floor({rows} / 2 * random())
+               INSERT INTO t SELECT id, {group}, nullif(floor(999 * random()), 7),
+               floor({rows} / 2 * random())
                FROM generate_series(1, {rows}) id; ANALYZE t""")
 
 
@@ -129,7 +133,10 @@ def test_more_groups_than_the_hash_table_holds(db):
     sql = "SELECT g, inversion_count(v, k) FROM t GROUP BY g"
     db.set(work_mem="64kB", **HASHED)
     assert db.analyze(sql)["HashAgg Batches"] > 1
-    pairs = "SELECT a.g, count(b.*) FROM t a LEFT JOIN t b ON a.g = b.g AND a.k < b.k AND a.v > b.v GROUP BY 1"
+    pairs = (
+        "SELECT a.g, count(b.*) FROM t a LEFT JOIN t b ON a.g = b.g AND a.k < b.k "
+        "AND a.v > b.v GROUP BY 1"
+    )
     assert sorted(db.rows(sql)) == sorted(db.rows(pairs))
 
 

@@ -56,7 +56,8 @@ def test_a_large_table_is_sampled(db):
 
 def test_partitions_lie_side_by_side(db):
     db.run("""CREATE TABLE t (v int) PARTITION BY RANGE (v);
-              CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO (800); CREATE TABLE t2 PARTITION OF t DEFAULT;
+              CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO (800);
+              CREATE TABLE t2 PARTITION OF t DEFAULT;
               INSERT INTO t SELECT generate_series(0, 1599)""")
     lines = column(db, "SELECT sortedness_plot('t', 'v', 16, 4)")
     assert cells(lines) == DIAGONAL and lines[1].endswith("| 1200")

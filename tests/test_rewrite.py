@@ -21,7 +21,8 @@ FIRES = {
     "primary key": ("", MAIN),
     "every aggregate": (
         "",
-        """SELECT inversion_ratio(v ORDER BY id), sortedness(s ORDER BY id), approx_inversion_count(v ORDER BY id),
+        """SELECT inversion_ratio(v ORDER BY id), sortedness(s
+           ORDER BY id), approx_inversion_count(v ORDER BY id),
                   approx_inversion_count(v, 0.1, 0.1 ORDER BY id) FROM t""",
     ),
     "value is the key": ("", "SELECT inversion_count(id ORDER BY id) FROM t"),
@@ -48,7 +49,8 @@ FIRES = {
     "only the parent": ("CREATE TABLE child () INHERITS (t)", MAIN.replace("FROM", "FROM ONLY")),
     "partitioned": (
         """CREATE TABLE p (LIKE t INCLUDING ALL) PARTITION BY RANGE (id);
-           CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (99); CREATE TABLE p2 PARTITION OF p DEFAULT;
+           CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (99);
+           CREATE TABLE p2 PARTITION OF p DEFAULT;
            INSERT INTO p TABLE t""",
         "SELECT inversion_count(v ORDER BY id) FROM p",
     ),
@@ -90,7 +92,8 @@ HOLDS_BACK = {
     ),
     "aggregate of an outer query": (
         "",
-        "SELECT (SELECT inversion_count(a.v ORDER BY a.id) FROM t b WHERE id = 1) FROM t a, generate_series(1, 2)",
+        "SELECT (SELECT inversion_count(a.v ORDER BY a.id) FROM t b WHERE id = 1) "
+        "FROM t a, generate_series(1, 2)",
     ),
     "already keyed": ("", "SELECT inversion_count(v, g ORDER BY id) FROM t"),
     "dominance": ("", "SELECT dominance_count(v, k ORDER BY id) FROM t"),
@@ -105,7 +108,8 @@ HOLDS_BACK = {
 @pytest.fixture(autouse=True)
 def table(db):
     db.run("""CREATE TABLE t (id int PRIMARY KEY, g int, k int, v float8, s varchar);
-              INSERT INTO t SELECT id, id % 3, id * 37 % 401, nullif(floor(99 * random()), 5), md5(id::text)
+              INSERT INTO t SELECT id, id % 3, id * 37 % 401, nullif(floor(99 * random()), 5),
+              md5(id::text)
               FROM generate_series(1, 400) id ORDER BY random()""")
 
 
@@ -175,7 +179,8 @@ def test_a_view_keeps_its_definition(db):
 
 
 def test_privileges_are_those_of_the_query_as_written(db, user):
-    db.run(f"""GRANT SELECT ON t TO {user}; REVOKE ALL ON FUNCTION inversion_count(anyelement, "any"),
+    db.run(f"""GRANT SELECT ON t TO {user}; REVOKE ALL ON FUNCTION inversion_count(anyelement,
+               "any"),
                inversion_ratio(anyelement) FROM PUBLIC; SET ROLE {user}""")
     assert db.value(MAIN) == self_join(db, "t")
     with raises("42501"):
@@ -200,7 +205,8 @@ def test_other_hooks_still_run(db, libraries):
     options = f"-c shared_preload_libraries={libraries} -c pg_stat_statements.track_planning=on"
     with Cluster() as other, other.start("-o", options).connect() as session:
         session.run("""CREATE EXTENSION inversions; CREATE EXTENSION pg_stat_statements;
-                       CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 2), (2, 1)""")
+                       CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 2),
+                       (2, 1)""")
         assert session.value(MAIN) == 1
         assert session.row(
             "SELECT plans, calls, rows FROM pg_stat_statements WHERE query = %s", [MAIN]

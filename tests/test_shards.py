@@ -8,9 +8,15 @@ from harness import ROOT, Cluster
 
 pytestmark = pytest.mark.heavy
 
-GROUPED = "SELECT tenant, inversion_count(score, id), kendall_tau(id, score), approx_inversion_count(score, id) FROM {} GROUP BY 1"
+GROUPED = (
+    "SELECT tenant, inversion_count(score, id), kendall_tau(id, score), "
+    "approx_inversion_count(score, id) FROM {} GROUP BY 1"
+)
 ORDERED = "SELECT tenant, inversion_count(score ORDER BY id) FROM {} GROUP BY 1"
-GLOBAL = "SELECT inversion_count(score, id), inversion_count(score ORDER BY id), kendall_tau(id, score) FROM {}"
+GLOBAL = (
+    "SELECT inversion_count(score, id), inversion_count(score ORDER BY id), kendall_tau(id, "
+    "score) FROM {}"
+)
 
 
 def test_the_docs_recipe_counts_groups_on_the_shards(cluster, database, db):

@@ -14,10 +14,15 @@ SETUP = """
 CREATE TYPE mood AS ENUM ('low', 'fair', 'high'); CREATE COLLATION bytewise FROM "C";
 CREATE FUNCTION relay_row(internal, oid, record) RETURNS internal AS '{library}' LANGUAGE c;
 CREATE FUNCTION relay_state(internal, oid, oid, bytea) RETURNS internal AS '{library}' LANGUAGE c;
-CREATE AGGREGATE ship(oid, record) (SFUNC = relay_row, STYPE = internal, FINALFUNC = inversions_serialize);
-CREATE AGGREGATE gather(oid, oid, bytea) (SFUNC = relay_state, STYPE = internal, FINALFUNC = inversions_count)"""
+CREATE AGGREGATE ship(oid, record) (SFUNC = relay_row, STYPE = internal,
+FINALFUNC = inversions_serialize);
+CREATE AGGREGATE gather(oid, oid, bytea) (SFUNC = relay_state, STYPE = internal,
+FINALFUNC = inversions_count)"""
 SHIP = "SELECT ship('inversions_add_keyed'::regproc, (v, id)) FROM t GROUP BY id % 3"
-GATHER = "SELECT gather('inversions_deserialize'::regproc, 'inversions_combine'::regproc, s) FROM unnest(%s::bytea[]) s"
+GATHER = (
+    "SELECT gather('inversions_deserialize'::regproc, 'inversions_combine'::regproc, s) "
+    "FROM unnest(%s::bytea[]) s"
+)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +46,8 @@ def coordinator(cluster, db, setup):
 
 def ship(db, value, rows=1000):
     db.run(
-        f"DROP TABLE IF EXISTS t; CREATE TABLE t AS SELECT id, {value} v FROM generate_series(1, {rows}) id"
+        f"DROP TABLE IF EXISTS t; CREATE TABLE t AS SELECT id, {value} v "
+        f"FROM generate_series(1, {rows}) id"
     )
     return [state for (state,) in db.rows(SHIP)]
 

@@ -22,7 +22,8 @@ QUERIES = [
     "SELECT kendall_test(v, k)::text FROM big",
     "SELECT sortedness(v::numeric)::text FROM t WHERE id < 5000",
     "SELECT sum(c) FROM (SELECT inversion_count(v, k) c FROM t GROUP BY id % 50) g",
-    "SELECT sum(c) FROM (SELECT inversion_count(v::text) OVER (ROWS 99 PRECEDING) c FROM t WHERE id < 5000) w",
+    "SELECT sum(c) FROM (SELECT inversion_count(v::text) OVER (ROWS 99 PRECEDING) c FROM t "
+    "WHERE id < 5000) w",
     "SELECT score FROM table_sortedness('t', '{v}')",
     "SELECT ratio FROM index_clustering('t_pkey')",
 ]
@@ -30,7 +31,8 @@ QUERIES = [
 # pgbench gives up at any error, so a cancel has to be caught in the server. A client that is to
 # be cancelled says so with an advisory lock, and then repeats its query until the cancel comes.
 SETUP = """
-CREATE TABLE t AS SELECT id, (1e6 * random())::int v, (1e6 * random())::int k FROM generate_series(1, 20000) id;
+CREATE TABLE t AS SELECT id, (1e6 * random())::int v, (1e6 * random())::int k
+FROM generate_series(1, 20000) id;
 ALTER TABLE t ADD PRIMARY KEY (id);
 CREATE TABLE big WITH (parallel_workers = 2) AS SELECT v + n v, k FROM t, generate_series(1, 3) n;
 ANALYZE;
@@ -45,7 +47,8 @@ BEGIN
     IF doomed THEN PERFORM pg_advisory_xact_lock(nextval('tickets')); END IF;
     LOOP
         EXECUTE wanted.query INTO got;
-        IF got IS DISTINCT FROM wanted.answer THEN RAISE 'wrong answer % to %', got, wanted.query; END IF;
+        IF got IS DISTINCT FROM wanted.answer THEN RAISE 'wrong answer % to %', got,
+        wanted.query; END IF;
         PERFORM nextval('checked');
         EXIT WHEN NOT doomed;
     END LOOP;
@@ -69,7 +72,8 @@ def test_soak(cluster, database, db, tmp_path):
     for n, query in enumerate(QUERIES):
         db.run(f"INSERT INTO answers SELECT %s, %s, ({query.replace('%', '%%')})::text", [n, query])
     db.run(
-        f"ALTER DATABASE {database} SET work_mem = '64kB'; ALTER DATABASE {database} SET parallel_setup_cost = 0"
+        f"ALTER DATABASE {database} SET work_mem = '64kB'; "
+        f"ALTER DATABASE {database} SET parallel_setup_cost = 0"
     )
     (tmp_path / "script").write_text(SCRIPT)
     options = f"-n -c {CLIENTS} -T {SECONDS} --random-seed=1 -f {tmp_path / 'script'} {database}"
@@ -96,7 +100,8 @@ def test_soak(cluster, database, db, tmp_path):
         statistics.median(memory[-len(memory) // 4 :]),
     )
     print(
-        f"\n{SECONDS} s: {checked} answers checked, {cancelled} cancels, {early:.0f} then {late:.0f} kB a backend"
+        f"\n{SECONDS} s: {checked} answers checked, {cancelled} cancels, "
+        f"{early:.0f} then {late:.0f} kB a backend"
     )
     assert pgbench.returncode == 0
     assert cancelled == len(used_tickets) > 10 and checked > 100

@@ -16,10 +16,12 @@ def measure(db, table="t", exact=False, pages_per_range=128, name="v"):
 def definition(db, table, pages_per_range, name="v"):
     """The score and the share of pages read, by self-joins."""
     return db.row(f"""
-        WITH r AS MATERIALIZED (SELECT ctid AS at, {name} v, (ctid::text::point)[0]::int / {pages_per_range} AS range
+        WITH r AS MATERIALIZED (SELECT ctid AS at, {name} v, (ctid::text::point)[0]::int /
+        {pages_per_range} AS range
                                 FROM ONLY {table} WHERE {name} IS NOT NULL),
              size AS (SELECT pg_relation_size('{table}') / 8192 AS pages),
-             ranges AS (SELECT min(v), max(v), least({pages_per_range}, pages - range * {pages_per_range}) AS pages
+             ranges AS (SELECT min(v), max(v), least({pages_per_range},
+             pages - range * {pages_per_range}) AS pages
                         FROM r, size GROUP BY range, pages)
         SELECT (SELECT avg(CASE WHEN a.v < b.v THEN 1 ELSE -1 END::float8) FROM r a, r b
                 WHERE a.at < b.at AND a.v <> b.v),
@@ -65,13 +67,20 @@ def test_predicts_a_real_brin_index_on_the_flights(flights):
 @pytest.mark.heavy
 def test_intervals_cover_the_exact_values(db):
     # Two rows to a page make a table large enough to sample, and quick to read.
-    db.run("""CREATE TABLE t (sorted int, jitter int, outliers int, rare int, batches int, random int, sparse int,
+    db.run("""CREATE TABLE t (sorted int, jitter int, outliers int, rare int, batches int,
+              random int, sparse int,
                               padding char(380)) WITH (fillfactor = 12);
-              INSERT INTO t SELECT g, g + 3000 * random(), CASE WHEN random() < 0.02 THEN 60000 * random() ELSE g END,
-                                   CASE WHEN random() < 0.0002 THEN 0 ELSE g END, g / 1500 * 17 % 40 * 1500 + g % 1500,
-                                   60000 * random(), CASE WHEN random() < 0.01 THEN g % 20000 END, ''
+              INSERT INTO t SELECT g, g + 3000 * random(), CASE WHEN random() < 0.02
+              THEN 60000 * random() ELSE g END,
+                                   CASE WHEN random() < 0.0002 THEN 0
+                        ELSE g END, g / 1500 * 17 % 40 * 1500 + g % 1500,
+                                   60000 * random(), CASE WHEN random() < 0.01
+                        THEN g % 20000 END, ''
               FROM generate_series(0, 59999) g""")
-    sql = "SELECT * FROM table_sortedness('t', '{sorted,jitter,outliers,rare,batches,random,sparse}', %s, 32)"
+    sql = (
+        "SELECT * FROM table_sortedness('t', "
+        "'{sorted,jitter,outliers,rare,batches,random,sparse}', %s, 32)"
+    )
     exact, covered, scores = db.records(sql, [True]), [], set()
     for seed in range(40):
         db.run(f"SET inversions.seed = {seed}")
@@ -89,7 +98,8 @@ def test_intervals_cover_the_exact_values(db):
 @pytest.fixture
 def table(db):
     db.run("""CREATE TABLE t (gone int, id int, v int, s text, j json) WITH (fillfactor = 20);
-              INSERT INTO t SELECT 0, g, nullif((g + 300 * random())::int / 4, 77), md5((g / 50)::text)
+              INSERT INTO t SELECT 0, g, nullif((g + 300 * random())::int / 4, 77),
+              md5((g / 50)::text)
               FROM generate_series(1, 1000) g;
               ALTER TABLE t DROP gone""")
 
@@ -140,7 +150,8 @@ def test_degenerate_tables(db, rows, score, advice):
 
 def test_partitions_children_and_materialized_views(db, table):
     db.run("""CREATE TABLE p (id int, v int) PARTITION BY RANGE (id);
-              CREATE TABLE p1 (v int, id int); ALTER TABLE p ATTACH PARTITION p1 FOR VALUES FROM (0) TO (500);
+              CREATE TABLE p1 (v int, id int); ALTER TABLE p ATTACH PARTITION p1 FOR VALUES
+              FROM (0) TO (500);
               CREATE TABLE p2 PARTITION OF p DEFAULT PARTITION BY HASH (id);
               CREATE TABLE p3 PARTITION OF p2 FOR VALUES WITH (MODULUS 1, REMAINDER 0);
               INSERT INTO p SELECT id, v FROM t;

@@ -37,12 +37,16 @@ TYPES = {
     "compressed": "repeat('ab', 2000) || n",
 }
 SETUP = """CREATE TYPE mood AS ENUM ('low', 'high');
-           ALTER TYPE mood ADD VALUE 'fair' BEFORE 'high'; ALTER TYPE mood ADD VALUE 'awful' BEFORE 'low';
+           ALTER TYPE mood ADD VALUE 'fair' BEFORE 'high';
+           ALTER TYPE mood ADD VALUE 'awful' BEFORE 'low';
            CREATE TYPE couple AS (a int, b text); CREATE DOMAIN word AS text"""
 
 
 def create(db, value, rows=400):
-    side = f"(SELECT CASE WHEN random() < 0.95 THEN {value} END FROM (SELECT floor(200 * random())::int + 0 * id n) r)"
+    side = (
+        f"(SELECT CASE WHEN random() < 0.95 THEN {value} END "
+        "FROM (SELECT floor(200 * random())::int + 0 * id n) r)"
+    )
     db.run(f"CREATE TABLE t AS SELECT id, {side} v, {side} w FROM generate_series(1, {rows}) id")
 
 
@@ -50,7 +54,10 @@ def check(db):
     expected, by_w = self_join(db, "t"), self_join(db, "t", key="w")
     dominance = db.value("SELECT count(*) FROM t a, t b WHERE a.id < b.id AND a.v > b.w")
     assert min(expected, by_w, dominance) > 0
-    keyed = "SELECT inversion_count(v, id), inversion_count(id, v), inversion_count(v, w), (kendall_test(v, w)).discordant FROM t"
+    keyed = (
+        "SELECT inversion_count(v, id), inversion_count(id, v), inversion_count(v, w), "
+        "(kendall_test(v, w)).discordant FROM t"
+    )
     for work_mem in ["64kB", "4MB"]:
         db.set(work_mem=work_mem, max_parallel_workers_per_gather=0)
         ordered = "SELECT inversion_count(v ORDER BY id), dominance_count(v, w ORDER BY id) FROM t"
@@ -95,7 +102,8 @@ def test_each_argument_keeps_its_own_collation(db):
     create_nondeterministic_collation(db)
     create(db, "chr(65 + n % 2 * 32 + n % 13)")
     db.run(
-        'ALTER TABLE t ALTER v TYPE text COLLATE blind, ALTER w TYPE text COLLATE "C"; ALTER TABLE t ADD x text'
+        'ALTER TABLE t ALTER v TYPE text COLLATE blind, ALTER w TYPE text COLLATE "C"; '
+        "ALTER TABLE t ADD x text"
     )
     db.run("UPDATE t SET x = w")
     for key in ["w", "x"]:
@@ -128,7 +136,10 @@ def test_expanded_arrays(db):
 @pytest.mark.parametrize("cast", ["numeric", "text"])
 def test_spilled_values_agree_with_their_keys(db, cast):
     create(db, "100000 + n * floor(300 * random())::int", rows=40000)
-    sql = "SELECT inversion_count({0}), inversion_count({0}, {1}), dominance_count({0}, {1}), kendall_test({0}, {1}) FROM t"
+    sql = (
+        "SELECT inversion_count({0}), inversion_count({0}, {1}), dominance_count({0}, {1}), "
+        "kendall_test({0}, {1}) FROM t"
+    )
     expected = db.row(sql.format("v", "w"))
     db.set(work_mem="64kB")
     assert db.row(sql.format(f"v::{cast}", f"w::{cast}")) == expected
@@ -148,3 +159,26 @@ def test_spilled_values_agree_with_their_keys(db, cast):
 def test_a_type_without_an_order_is_named(db, call, named, rows):
     with raises("42883", f"type {named}"):
         db.run(f"SELECT {call} FROM generate_series(1, {rows}) g")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "CASE id WHEN 5 THEN 'NaN' WHEN 6 THEN '-Infinity' ELSE n - 5e6 + tail * 1e-30 END",
+        "chr(200 + n % 50) || md5(n::text) || tail",
+        "(left(md5(n::text), 31) || tail)::uuid",
+    ],
+)
+def test_abbreviated_keys_that_are_mostly_unique(db, value):
+    """A few rows share their abbreviation with one other, which may or may not be equal."""
+    db.run(f"""CREATE TABLE t AS SELECT id, {value} v
+               FROM (SELECT id, id % 17000 * 7919 % 9999991 n, floor(3 * random())::int tail
+                     FROM generate_series(1, 20000) id) numbers""")
+    db.run("CREATE TABLE ranked AS SELECT id, rank() OVER (ORDER BY v) v FROM t ORDER BY id")
+    sql = (
+        "SELECT inversion_count(v), dominance_count(v, v), kendall_test(v, id % 7), "
+        "kendall_test(id % 7, v) FROM "
+    )
+    for work_mem in ["64kB", "64MB"]:
+        db.set(work_mem=work_mem)
+        assert db.row(sql + "t") == db.row(sql + "ranked")

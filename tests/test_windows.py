@@ -28,7 +28,8 @@ def create(db, rows, cast):
 @pytest.mark.parametrize("cast", ["float8", "text", "digit"])
 def test_counts_agree_with_recounting(db, frame, cast):
     create(db, 350, cast)
-    found = db.rows(f"""SELECT array_agg(v::text) OVER w, inversion_count(v) OVER w, inversion_ratio(v) OVER w,
+    found = db.rows(f"""SELECT array_agg(v::text) OVER w, inversion_count(v)
+                        OVER w, inversion_ratio(v) OVER w,
                                array_agg(v::text) FILTER (WHERE id % 4 > 0) OVER w,
                                inversion_count(v) FILTER (WHERE id % 4 > 0) OVER w
                         FROM t WINDOW w AS ({frame})""")

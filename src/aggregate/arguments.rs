@@ -55,9 +55,8 @@ impl Arguments {
 pub fn require_order(call: Call) {
     if let Some(aggregate) = aggregate(call) {
         // SAFETY: the field is a list of OIDs.
-        for type_oid in
-            unsafe { oids(aggregate.aggargtypes) }.filter(|&it| it != pg_sys::UNKNOWNOID)
-        {
+        let types = unsafe { oids(aggregate.aggargtypes) };
+        for type_oid in types.filter(|&it| it != pg_sys::UNKNOWNOID) {
             Column::new(type_oid, Oid::INVALID);
         }
     }

@@ -74,7 +74,8 @@ fn measure<T>(state: Option<&State>, work: impl FnOnce(&Workspace) -> Result<(T,
         let read = blocks().0 - before.0;
         let written = blocks().1 - before.1 + spilled.div_ceil(pg_sys::BLCKSZ.into()) as i64;
         format!(
-            "inversions: {rows} values, {method}, {kernel} kernel, {read} blocks read, {written} blocks written"
+            "inversions: {rows} values, {method}, {kernel} kernel, \
+             {read} blocks read, {written} blocks written"
         )
     });
     result

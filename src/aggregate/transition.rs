@@ -27,10 +27,11 @@ const RED_BLUE: Signature = Signature { form: Form::Coloured, ..VALUE };
 
 macro_rules! transition {
     ($name:ident, $signature:expr) => {
-        // SAFETY: the script declares each function with the arguments of its signature.
         sql_function!(
             $name,
+            // SAFETY: the script declares each function with the arguments of its signature.
             |call| unsafe { $signature.add(call) },
+            // SAFETY: the same.
             fast = |call| unsafe { $signature.try_add(call) }
         );
     };

@@ -47,18 +47,16 @@ impl Window {
         pg::poll();
         let item = match (value, &self.ranked) {
             (Stored::Bytes(bytes), Some(ranked)) => {
-                let copy = ranked.context.allocate(bytes.len());
-                // SAFETY: the memory is new and has that length.
-                unsafe { copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
-                copy.expose_provenance() as i64
+                ranked.context.copy(bytes).expose_provenance() as i64
             }
-            _ => value.to_datum(&mut Vec::new()).value() as i64,
+            _ => value.to_word(),
         };
         match &mut self.ranked {
             None => self.frame.push(item, &|a, b| a < b),
-            // SAFETY: every item in the frame stands for a datum of the column's type.
             Some(ranked) => {
-                ranked.scratch.scratch(|| self.frame.push(item, &unsafe { less(ranked.order) }))
+                // SAFETY: every item in the frame stands for a datum of the column's type.
+                let less = unsafe { less(ranked.order) };
+                ranked.scratch.scratch(|| self.frame.push(item, &less))
             }
         }
         .or_raise();
@@ -70,10 +68,7 @@ impl Window {
     /// `value` was stored from this window's column.
     unsafe fn pop(&mut self, value: Stored) -> Option<()> {
         let Some(ranked) = &mut self.ranked else {
-            return self
-                .frame
-                .pop(value.to_datum(&mut Vec::new()).value() as i64, &|a, b| a < b)
-                .map(drop);
+            return self.frame.pop(value.to_word(), &|a, b| a < b).map(drop);
         };
         let item = value.to_datum(&mut ranked.room).value() as i64;
         // SAFETY: every item stands for a datum of the column's type. One that is passed by

@@ -47,7 +47,8 @@ pub fn sentence(layout: Option<Layout>, ranges: u64, sampled: bool) -> String {
     let (plain, trimmed) = (avoidable(share), avoidable(layout.trimmed_read_share));
     if trimmed <= USEFUL && plain > (2.0 * trimmed).max(trimmed + SPOILT) {
         return format!(
-            "Spoilt by a few outliers: {reads}, so try a minmax_multi operator class or a smaller pages_per_range."
+            "Spoilt by a few outliers: {reads}, \
+             so try a minmax_multi operator class or a smaller pages_per_range."
         );
     }
     let ties =

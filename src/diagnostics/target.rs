@@ -146,8 +146,10 @@ impl Relation {
     /// The columns `named`, or with no names, all that have an order and that the caller may read.
     pub fn attributes(&self, spi: &Spi, named: Option<&[String]>) -> Vec<Attribute> {
         let all = spi.catalog(
-            "SELECT attname, atttypid, attcollation, has_column_privilege(attrelid, attnum, 'SELECT')
-             FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
+            "SELECT attname, atttypid, attcollation,
+                    has_column_privilege(attrelid, attnum, 'SELECT')
+             FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
+             ORDER BY attnum",
             &[Field::of(self.oid)],
             |row| (row.text(0).unwrap_or_default(), row.oid(1), row.oid(2), row.is_true(3)),
         );
@@ -167,7 +169,7 @@ impl Relation {
             let Some(found) = all.iter().find(|it| it.0 == *name) else {
                 let message = format!("column \"{name}\" of {} does not exist", self.name);
                 Report::new(SqlState::ERRCODE_UNDEFINED_COLUMN, message)
-                    .hint("Give the name as it is stored, with its capitals and without double quotes.")
+                    .hint("Give the name as it is stored, with capitals but no double quotes.")
                     .raise();
             };
             Attribute { name: name.clone(), column: Column::new(found.1, found.2) }

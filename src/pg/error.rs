@@ -113,7 +113,7 @@ fn raise(error: inversions_core::Error) -> ! {
     match error {
         inversions_core::Error::OutOfMemory => {
             Report::new(SqlState::ERRCODE_OUT_OF_MEMORY, "out of memory")
-                .hint("A count takes up to twice work_mem. A window frame is held whole, whatever work_mem is.")
+                .hint("A count takes up to twice work_mem, and a window frame is held whole.")
         }
         other => Report::new(SqlState::ERRCODE_IO_ERROR, format!("could not count: {other}")),
     }

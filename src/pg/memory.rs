@@ -15,9 +15,11 @@ use super::{OrRaise, guard};
 #[derive(Clone, Copy, PartialEq)]
 pub struct Context(pg_sys::MemoryContext);
 
+/// Where to find a value of [`Context::shared`].
+type Entry = (Context, TypeId, *const c_void);
+
 thread_local! {
-    /// Where to find each value of [`Context::shared`].
-    static SHARED: RefCell<ManuallyDrop<Vec<(Context, TypeId, *const c_void)>>> =
+    static SHARED: RefCell<ManuallyDrop<Vec<Entry>>> =
         const { RefCell::new(ManuallyDrop::new(Vec::new())) };
 }
 
@@ -55,6 +57,13 @@ impl Context {
     pub fn allocate(self, bytes: usize) -> *mut u8 {
         // SAFETY: this context is alive. The function returns memory or raises an error.
         unsafe { pg_sys::MemoryContextAllocHuge(self.0, bytes) }.cast()
+    }
+
+    pub fn copy(self, bytes: &[u8]) -> *mut [u8] {
+        let copy = self.allocate(bytes.len());
+        // SAFETY: the memory is new and has that length.
+        unsafe { copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        ptr::slice_from_raw_parts_mut(copy, bytes.len())
     }
 
     /// Moves `value` here. It is never dropped.

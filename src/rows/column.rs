@@ -8,7 +8,7 @@ use pgrx::varlena;
 
 use super::Stored;
 use super::key::{kind_of, to_key};
-use crate::pg::{Report, SqlState, text};
+use crate::pg::{Context, Report, SqlState, text};
 
 const VARLENA: i16 = -1;
 const C_STRING: i16 = -2;
@@ -65,6 +65,20 @@ impl Column {
     /// The `<` of the type's default B-tree operator class.
     pub fn less_than(self) -> Oid {
         type_entry(self.type_oid).lt_opr
+    }
+
+    /// The type's comparison functions, ready for use while `context` lasts.
+    pub fn sort_support(self, context: Context, abbreviate: bool) -> pg_sys::SortSupport {
+        let (ssup_cxt, ssup_collation) = (context.raw(), self.collation);
+        let support = context.place(pg_sys::SortSupportData {
+            ssup_cxt,
+            ssup_collation,
+            abbreviate,
+            ..Default::default()
+        });
+        // SAFETY: `support` is zeroed but for the fields that the caller is to set.
+        unsafe { pg_sys::PrepareSortSupportFromOrderingOp(self.less_than(), support) };
+        support
     }
 
     /// What to store for `datum`. A toasted value is fetched into the current context.

@@ -47,6 +47,13 @@ impl<'a> Stored<'a> {
         Encoded { head, head_len, tail }
     }
 
+    /// The key, or the bits of a datum that is passed by value.
+    #[inline]
+    pub fn to_word(self) -> i64 {
+        assert!(!matches!(self, Self::Bytes(_)));
+        self.to_datum(&mut Vec::new()).value() as i64
+    }
+
     /// The key or datum. A value that is passed by reference is copied to `room`, which gives
     /// it the alignment that its type may need.
     #[inline]

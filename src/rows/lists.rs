@@ -1,9 +1,11 @@
 //! The rows as the lists that the core reads.
 
+use bytemuck::Pod;
 use inversions_core::{Coloured, List, Pair, Result, Source, Tape, Workspace, sort_pairs};
 
-use super::rank::Ranker;
-use super::{Cursor, Dictionary, Form, Rows, Stored, point};
+use super::field::Field;
+use super::{Dictionary, Form, Rows, point};
+use crate::pg;
 
 impl Rows {
     /// Calls `work` with the list whose pairs are to be counted.
@@ -22,92 +24,49 @@ impl Rows {
     ) -> Result<Box<dyn Source<i64> + 'a>> {
         Ok(match self.form {
             Form::Arrival if self.is_fixed() => Box::new(self.spool.records()),
-            Form::Keyed if self.is_fixed() && self.in_order => {
-                Box::new(Values(self.spool.records()))
-            }
+            Form::Arrival => Box::new(Field::value(self).keys(ws, dictionary)?),
+            _ if self.is_fixed() && self.in_order => Box::new(Values(self.spool.records())),
             _ => Box::new(in_sequence(ws, &*self.pairs(ws, dictionary)?, |pair| pair.value)?),
         })
     }
 
     fn points<'a>(&'a self, ws: &'a Workspace) -> Result<Box<dyn Source<Coloured> + 'a>> {
-        if self.is_fixed() {
-            return Ok(Box::new(self.spool.records()));
-        }
-        let pairs = self.pairs(ws, None)?;
-        Ok(Box::new(in_sequence(ws, &*pairs, |pair| point(pair.value, pair.key % 2 == 1))?))
+        self.records(ws, None, |value, is_red| point(value, is_red != 0))
     }
 
-    /// The rows in any order, each with a key that sequences it. The form is keyed, or some
-    /// column is not fixed.
+    /// The rows of the keyed form, in order of arrival.
     pub fn pairs<'a>(
         &'a self,
         ws: &'a Workspace,
         dictionary: Option<&mut Dictionary>,
     ) -> Result<Box<dyn Source<Pair> + 'a>> {
+        self.records(ws, dictionary, |value, key| Pair { key, value })
+    }
+
+    /// The records as they are if both columns are fixed, and otherwise what `join` makes of
+    /// their keys and ranks.
+    fn records<'a, T: Pod>(
+        &'a self,
+        ws: &'a Workspace,
+        dictionary: Option<&mut Dictionary>,
+        join: impl Fn(i64, i64) -> T,
+    ) -> Result<Box<dyn Source<T> + 'a>> {
         if self.is_fixed() {
             return Ok(Box::new(self.spool.records()));
         }
-        let mut pairs = Tape::new(ws, self.count)?;
-        if self.value.kind.is_some() {
-            self.rank_keys(|_, value| value)
-                .finish(None, |key, value| pairs.push(Pair { key, value }))?;
-            return Ok(Box::new(pairs));
+        let (values, keys) =
+            (Field::value(self).keys(ws, dictionary)?, Field::key(self).keys(ws, None)?);
+        let (mut values, mut keys) = (Sequence::new(&values), Sequence::new(&keys));
+        let mut joined = Tape::new(ws, self.count)?;
+        while let (Some(value), Some(key)) = (values.next()?, keys.next()?) {
+            joined.push(join(value, key))?;
         }
-        let ranker = if self.key.kind.is_some() {
-            self.rank_values(|row, key| match self.form {
-                Form::Arrival => row,
-                Form::Keyed => key,
-                Form::Coloured => 2 * row + key,
-            })
-        } else {
-            let mut by_rank = Tape::new(ws, self.count)?;
-            let keys = self.rank_keys(|row, _| row);
-            keys.finish(None, |rank, row| by_rank.push(Pair { key: row, value: rank }))?;
-            let by_row = in_sequence(ws, &by_rank, |pair| pair.value)?;
-            drop(by_rank);
-            let by_row = Bytes(&by_row);
-            let mut ranks = Cursor::new(&by_row, 0);
-            self.rank_values(|_, _| ranks.key())
-        };
-        ranker.finish(dictionary, |value, key| pairs.push(Pair { key, value }))?;
-        Ok(Box::new(pairs))
-    }
-
-    fn rank_values(&self, tag: impl FnMut(i64, i64) -> i64) -> Ranker {
-        self.rank(0, tag)
-    }
-
-    fn rank_keys(&self, tag: impl FnMut(i64, i64) -> i64) -> Ranker {
-        self.rank(1, tag)
-    }
-
-    /// Feeds one field of each record to a ranker. `tag` gets the row's number and, if it is
-    /// fixed, the other field.
-    fn rank(&self, field: usize, mut tag: impl FnMut(i64, i64) -> i64) -> Ranker {
-        let columns = [self.value, self.key];
-        let columns = &columns[..if self.form == Form::Arrival { 1 } else { 2 }];
-        let mut ranker = Ranker::new(columns[field]);
-        let records = self.spool.records();
-        let mut cursor = Cursor::new(&records, 0);
-        for row in 0..self.count as i64 {
-            let mut other = 0;
-            for (at, &column) in columns.iter().enumerate() {
-                match cursor.field(column) {
-                    // SAFETY: this field was stored from the ranker's column.
-                    stored if at == field => unsafe { ranker.stage(stored) },
-                    Stored::Key(key) => other = key,
-                    _ => {}
-                }
-            }
-            // SAFETY: the loop has staged a value.
-            unsafe { ranker.put(tag(row, other)) };
-        }
-        ranker
+        Ok(Box::new(joined))
     }
 }
 
 /// What `item` makes of each pair, in sorted order.
-fn in_sequence<'w, T: bytemuck::Pod>(
+pub(super) fn in_sequence<'w, T: Pod>(
     ws: &'w Workspace,
     pairs: &dyn Source<Pair>,
     item: impl Fn(&Pair) -> T,
@@ -136,15 +95,32 @@ impl<S: Source<Pair>> Source<i64> for Values<S> {
     }
 }
 
-/// Keys as bytes, for a [`Cursor`] that reads them all in turn, and so in aligned pieces.
-struct Bytes<'a>(&'a dyn Source<i64>);
+/// Reads a list one item at a time.
+pub(super) struct Sequence<'a, T> {
+    source: &'a dyn Source<T>,
+    next: u64,
+    window: [T; WINDOW],
+}
 
-impl Source<u8> for Bytes<'_> {
-    fn count(&self) -> u64 {
-        8 * self.0.count()
+/// A whole number of blocks of keys or pairs.
+const WINDOW: usize = pgrx::pg_sys::BLCKSZ as usize / 8;
+
+impl<'a, T: Pod> Sequence<'a, T> {
+    pub fn new(source: &'a dyn Source<T>) -> Self {
+        Self { source, next: 0, window: [T::zeroed(); WINDOW] }
     }
 
-    fn read(&self, start: u64, out: &mut [u8]) -> Result<()> {
-        self.0.read(start / 8, bytemuck::cast_slice_mut(out))
+    #[inline]
+    pub fn next(&mut self) -> Result<Option<T>> {
+        let (left, at) = (self.source.count() - self.next, self.next as usize % WINDOW);
+        if left == 0 {
+            return Ok(None);
+        }
+        if at == 0 {
+            pg::poll();
+            self.source.read(self.next, &mut self.window[..left.min(WINDOW as u64) as usize])?;
+        }
+        self.next += 1;
+        Ok(Some(self.window[at]))
     }
 }

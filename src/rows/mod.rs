@@ -3,14 +3,17 @@
 //! Fixed-width values become keys as they arrive. Others are stored as they are, and become
 //! ranks when a result is wanted.
 
+mod abbreviation;
 mod column;
 mod cursor;
 
+mod field;
 mod key;
 mod lateness;
 mod lists;
 mod order;
-mod rank;
+mod ranks;
+mod sorter;
 
 use bytemuck::bytes_of;
 use inversions_core::{Coloured, Pair};

@@ -14,14 +14,7 @@ pub struct Order(*mut SortSupportData);
 impl Order {
     /// The result is usable while `context` lasts.
     pub fn new(column: Column, context: Context) -> Self {
-        let support = context.place(SortSupportData {
-            ssup_cxt: context.raw(),
-            ssup_collation: column.collation,
-            ..Default::default()
-        });
-        // SAFETY: `support` is zeroed but for the fields that the caller is to set.
-        unsafe { pg_sys::PrepareSortSupportFromOrderingOp(column.less_than(), support) };
-        Self(support)
+        Self(column.sort_support(context, false))
     }
 
     /// May allocate in the current context.

@@ -94,7 +94,8 @@ macro_rules! executor_hook {
                     let memory = Context::new((*(*query).estate).es_query_cxt);
                     pg::guard(|| memory.shared(WorkersSet::new));
                 }
-                NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun)(query, $($argument),*);
+                let next = NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
+                next(query, $($argument),*);
             }
         }
     };

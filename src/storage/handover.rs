@@ -45,7 +45,7 @@ impl Sender {
 
     pub(super) fn create(self) -> (FileName, TempFile) {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        // A node without groups needs a second file only when it is run again, which voids the first.
+        // A node without groups needs a second file only if it is rerun, which voids the first.
         let mut latest = self.parked.latest.borrow_mut();
         if let Some(at) = latest.iter().position(|file| file.0 == self.node) {
             let (_, name, len) = latest.swap_remove(at);

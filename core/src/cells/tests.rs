@@ -12,7 +12,7 @@ use crate::testing::{TestHost, any_coloured, any_keys, brute_force, for_seeds};
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
-struct Named<P: Pod> {
+struct Named<P> {
     point: P,
     /// How often it has been mirrored, which is once per level of the recursion.
     turns: u8,

@@ -171,7 +171,7 @@ impl Rest {
             }
             Self::Buckets { crossings, ref ends, digits, part } => (crossings, ends, digits, part),
         };
-        // No pair across two buckets is inverted now, so a stretch of small ones is counted at once.
+        // No pair across two buckets is inverted now, so small ones are counted together.
         let (mut stretch, mut reach, mut start) = (0, 0, 0);
         for (bucket, end) in ends[..digits.count()].iter().map(|&end| end as usize).enumerate() {
             if end - start <= SMALL_BUCKET {

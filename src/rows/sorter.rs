@@ -10,7 +10,7 @@ use crate::settings;
 /// Takes values, each with a tag, and gives back each tag with its value's rank.
 ///
 /// After an error, dropping it frees the sort's memory, and the abort closes its files.
-pub struct Ranker {
+pub struct Sorter {
     column: Column,
     sort: *mut Tuplesortstate,
     input: *mut TupleTableSlot,
@@ -22,7 +22,7 @@ pub struct Ranker {
     scratch: OwnedContext,
 }
 
-impl Ranker {
+impl Sorter {
     pub fn new(column: Column) -> Self {
         let memory = OwnedContext::new();
         // SAFETY: the descriptor has the two attributes that are then set, and the arrays have
@@ -54,23 +54,14 @@ impl Ranker {
         Self { column, sort, input, output, room: Vec::new(), memory, scratch: OwnedContext::new() }
     }
 
-    /// Sets the value of the next [`put`](Self::put).
-    ///
     /// # Safety
-    /// `value` was stored from this ranker's column.
+    /// `value` was stored from this sorter's column.
     #[inline]
-    pub unsafe fn stage(&mut self, value: Stored) {
-        // SAFETY: the slot has two columns. `room` is not touched until the value is copied.
-        unsafe { *(*self.input).tts_values = value.to_datum(&mut self.room) };
-    }
-
-    /// # Safety
-    /// A value has been staged.
-    #[inline]
-    pub unsafe fn put(&mut self, tag: i64) {
-        // SAFETY: the virtual slot now has both its columns, and the sort copies them.
+    pub unsafe fn put(&mut self, value: Stored, tag: i64) {
+        let fields = [value.to_datum(&mut self.room), tag.into()];
+        // SAFETY: the virtual slot has two columns of these types, and the sort copies them.
         self.scratch.scratch(|| unsafe {
-            *(*self.input).tts_values.add(1) = tag.into();
+            *(*self.input).tts_values.cast() = fields;
             pg_sys::tuplesort_puttupleslot(self.sort, self.input);
         });
     }
@@ -112,8 +103,13 @@ impl Ranker {
             }
             emit(rank, tag.value() as i64).map(|()| true)
         })? {}
+        self.discard();
+        Ok(())
+    }
+
+    /// Closes the sort's files. Only an error may end a sorter without this.
+    pub fn discard(self) {
         // SAFETY: the sort is live, and is not used again.
         unsafe { pg_sys::tuplesort_end(self.sort) };
-        Ok(())
     }
 }

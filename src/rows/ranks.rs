@@ -1,0 +1,222 @@
+//! Ranks for a column without fixed-width keys: numbers that order as its values do.
+//!
+//! PostgreSQL's sort can always supply them, but it is the slow part, so it gets as few rows as
+//! possible: only those whose abbreviated keys are not unique, or only one copy of each value.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::Dictionary;
+use super::abbreviation::Abbreviator;
+use super::field::Field;
+use super::lists::{Sequence, in_sequence};
+use super::sorter::Sorter;
+use crate::pg::OwnedContext;
+use crate::settings;
+
+/// Fewer rows are sorted as quickly by PostgreSQL alone.
+const SHORTCUTS_FROM: u64 = 256;
+
+/// If a row has one twin on average, a sample of `8 * sqrt(n)` of `n` rows holds this many pairs.
+const TWINS_IN_SAMPLE: usize = 32;
+
+/// A hash table any larger would take too long to grow without a poll.
+const MOST_DISTINCT: usize = 400_000;
+
+/// What a distinct value takes in the table, beside its bytes.
+const ENTRY_BYTES: usize = 80;
+
+enum Shortcut {
+    Repeats,
+    Abbreviations(Abbreviator),
+    None,
+}
+
+impl Field<'_> {
+    /// Each record's key or rank, in turn. Ranks refer to `dictionary`, if there is one.
+    pub fn keys<'w>(
+        self,
+        ws: &'w Workspace,
+        mut dictionary: Option<&mut Dictionary>,
+    ) -> Result<Tape<'w, i64>> {
+        let count = self.rows.count;
+        if self.column().kind.is_some() {
+            let mut keys = Tape::new(ws, count)?;
+            self.each(|_, key| keys.push(key.to_word()))?;
+            return Ok(keys);
+        }
+        let shortcut = self.shortcut(dictionary.is_none())?;
+        if matches!(shortcut, Shortcut::Repeats)
+            && let Some(ranks) = self.rank_by_repeats(ws, dictionary.as_deref_mut())?
+        {
+            return Ok(ranks);
+        }
+        let mut ranks = Tape::new(ws, count)?;
+        let emit = |rank, row| ranks.push(Pair { key: row, value: rank });
+        match shortcut {
+            Shortcut::Abbreviations(abbreviator) => {
+                self.rank_by_abbreviation(ws, abbreviator, emit)?
+            }
+            _ => self.sorter_with(|_| Ok(true))?.finish(dictionary, emit)?,
+        }
+        in_sequence(ws, &ranks, |pair| pair.value)
+    }
+
+    /// A sorter that holds the rows that are `wanted`.
+    fn sorter_with(self, mut wanted: impl FnMut(i64) -> Result<bool>) -> Result<Sorter> {
+        let mut sorter = Sorter::new(self.column());
+        self.each(|row, value| {
+            if wanted(row)? {
+                // SAFETY: the value is from the sorter's column.
+                unsafe { sorter.put(value, row) };
+            }
+            Ok(())
+        })?;
+        Ok(sorter)
+    }
+
+    /// Sorts one copy of each value. `None` if the copies do not fit in memory.
+    fn rank_by_repeats<'w>(
+        self,
+        ws: &'w Workspace,
+        dictionary: Option<&mut Dictionary>,
+    ) -> Result<Option<Tape<'w, i64>>> {
+        let count = self.rows.count;
+        let (memory, mut room) = (OwnedContext::new(), settings::work_mem() / 2);
+        let (mut numbers, mut sorter) = (HashMap::<&[u8], i64>::new(), Sorter::new(self.column()));
+        let mut numbered = Tape::new(ws, count)?;
+        let finished = self.each_while(|_, value| {
+            let encoded = value.encode();
+            let bytes = encoded.pieces()[usize::from(!self.column().by_value)];
+            let distinct = numbers.len();
+            if let Some(&number) = numbers.get(bytes) {
+                return numbered.push(number).map(|()| true);
+            }
+            room = room.saturating_sub(bytes.len() + ENTRY_BYTES);
+            if room == 0 || distinct == MOST_DISTINCT {
+                return Ok(false);
+            }
+            numbers.try_reserve(1)?;
+            // SAFETY: the copy lasts as long as `memory`. The value is from the sorter's column.
+            unsafe {
+                numbers.insert(&*memory.get().copy(bytes), distinct as i64);
+                sorter.put(value, distinct as i64);
+            }
+            numbered.push(distinct as i64).map(|()| true)
+        })?;
+        if !finished {
+            sorter.discard();
+            return Ok(None);
+        }
+        let mut rank_of = Vec::new();
+        rank_of.try_reserve_exact(numbers.len())?;
+        rank_of.resize(numbers.len(), 0);
+        sorter.finish(dictionary, |rank, number| {
+            rank_of[number as usize] = rank;
+            Ok(())
+        })?;
+        let (mut numbered, mut ranks) = (Sequence::new(&numbered), Tape::new(ws, count)?);
+        while let Some(number) = numbered.next()? {
+            ranks.push(rank_of[number as usize])?;
+        }
+        Ok(Some(ranks))
+    }
+
+    /// Judges from a sample whether a row has a twin on average, by value and by abbreviation.
+    fn shortcut(self, may_abbreviate: bool) -> Result<Shortcut> {
+        let count = self.rows.count;
+        if count < SHORTCUTS_FROM {
+            return Ok(Shortcut::None);
+        }
+        let mut abbreviator = may_abbreviate.then(|| Abbreviator::new(self.column())).flatten();
+        let (mut rng, hasher) = (
+            Xoshiro256PlusPlus::seed_from_u64(count),
+            BuildHasherDefault::<DefaultHasher>::default(),
+        );
+        let (mut hashes, mut abbreviations, mut next) = (Vec::new(), Vec::new(), 0);
+        self.each(|row, value| {
+            if row == next {
+                next += rng.random_range(1..=count.isqrt() as i64 / 4);
+                hashes.try_reserve(1)?;
+                abbreviations.try_reserve(1)?;
+                hashes.push(hasher.hash_one(value.encode().pieces()) as i64);
+                // SAFETY: the value is from the abbreviator's column.
+                abbreviations.extend(abbreviator.as_mut().map(|it| unsafe { it.key(value) }));
+            }
+            Ok(())
+        })?;
+        let has_twins = |mut sample: Vec<i64>| {
+            sample.sort_unstable();
+            sample.windows(2).filter(|pair| pair[0] == pair[1]).count() >= TWINS_IN_SAMPLE
+        };
+        Ok(match abbreviator {
+            _ if has_twins(hashes) => Shortcut::Repeats,
+            Some(abbreviator) if !has_twins(abbreviations) => Shortcut::Abbreviations(abbreviator),
+            _ => Shortcut::None,
+        })
+    }
+
+    /// Calls `emit` with each rank and row. A run of equal abbreviations owns the ranks from its
+    /// first place in their order.
+    fn rank_by_abbreviation(
+        self,
+        ws: &Workspace,
+        mut abbreviator: Abbreviator,
+        mut emit: impl FnMut(i64, i64) -> Result<()>,
+    ) -> Result<()> {
+        let count = self.rows.count;
+        let mut short = Tape::new(ws, count)?;
+        self.each(|row, value| {
+            // SAFETY: the value is from the abbreviator's column.
+            let key = unsafe { abbreviator.key(value) };
+            short.push(Pair { key, value: row })
+        })?;
+
+        // Each row that is not alone in its run, with where that run starts.
+        let mut twins = Tape::new(ws, count)?;
+        let (mut last, mut start, mut place) = (None::<Pair>, 0, 0);
+        let mut advance = |next: Option<Pair>| {
+            let Some(row) = std::mem::replace(&mut last, next) else { return Ok(()) };
+            place += 1;
+            let goes_on = next.is_some_and(|next| next.key == row.key);
+            let run = if goes_on { start } else { std::mem::replace(&mut start, place) };
+            if goes_on || place - run > 1 {
+                twins.push(Pair { key: row.value, value: run })
+            } else {
+                emit(run, row.value)
+            }
+        };
+        sort_pairs(ws, &short, &mut |sorted| {
+            sorted.iter().try_for_each(|&row| advance(Some(row)))
+        })?;
+        advance(None)?;
+        drop(short);
+        if twins.count() == 0 {
+            return Ok(());
+        }
+
+        let twin_rows = in_sequence(ws, &twins, |twin| twin.key)?;
+        let mut twin_rows = Sequence::new(&twin_rows);
+        let mut wanted = twin_rows.next()?;
+        let sorter = self.sorter_with(|row| {
+            let is_twin = wanted == Some(row);
+            if is_twin {
+                wanted = twin_rows.next()?;
+            }
+            Ok(is_twin)
+        })?;
+        // Sorted by value, the twins come run by run, as they did by abbreviation.
+        let (mut twins, mut run, mut first_rank) = (Sequence::new(&twins), None, 0);
+        sorter.finish(None, |rank, row| {
+            let start = twins.next()?.expect("a run for each twin").value;
+            if run.replace(start) != Some(start) {
+                first_rank = rank;
+            }
+            emit(start + rank - first_rank, row)
+        })
+    }
+}
