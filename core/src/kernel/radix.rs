@@ -122,22 +122,39 @@ pub(super) fn deal(
     next[1..].copy_from_slice(&ends[..BUCKETS - 1]);
     for (chunk, labels) in src.chunks(STRIDE).zip(labels.chunks(STRIDE)) {
         ws.poll()?;
-        scatter(chunk, labels, dst, &mut next);
+        if src.len() > STRIDE {
+            scatter::<true>(chunk, labels, dst, &mut next);
+        } else {
+            scatter::<false>(chunk, labels, dst, &mut next);
+        }
     }
     Ok(crossings)
 }
 
+/// `FAR` is for a `dst` too long for the cache, where each bucket's next line is worth fetching.
 #[inline(always)]
-fn scatter(keys: &[i64], labels: &[u8], dst: &mut [i64], next: &mut [u32; BUCKETS]) {
+fn scatter<const FAR: bool>(
+    keys: &[i64],
+    labels: &[u8],
+    dst: &mut [i64],
+    next: &mut [u32; BUCKETS],
+) {
     let mut place = |key: i64, label: u8| {
         let at = next[usize::from(label)];
         next[usize::from(label)] = at + 1;
         dst[at as usize] = key;
+        if FAR {
+            memory::prefetch(dst.as_ptr().wrapping_add(at as usize + 8));
+        }
     };
     let ((keys, last_keys), (labels, last_labels)) =
         (keys.as_chunks::<8>(), labels.as_chunks::<8>());
     for (keys, labels) in keys.iter().zip(labels) {
-        (0..8).for_each(|at| place(keys[at], labels[at]));
+        for at in 0..8 {
+            place(keys[at], labels[at]);
+        }
     }
-    last_keys.iter().zip(last_labels).for_each(|(&key, &label)| place(key, label));
+    for (&key, &label) in last_keys.iter().zip(last_labels) {
+        place(key, label);
+    }
 }

@@ -56,12 +56,12 @@ fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
 
 #[target_feature(enable = "avx2")]
 fn survey(labels: &[u8], counters: &mut Counters) -> u32 {
-    const STEP: usize = 256;
+    const STEP: usize = 8;
     let (mut groups, mut sums) = (cast(counters.groups), _mm256_setzero_si256());
     let rows = counters.places.as_mut_ptr();
-    // Each half of a label, times 16. Doubling that for a row's offset is free in an address.
-    let mut add = |group: u8, place: u8| {
-        let [group, place] = [group, place].map(|half| 2 * usize::from(half));
+    // Takes each half of a label as the offset of its row in bytes. Working those out a vector at
+    // a time leaves ten instructions for each key.
+    let mut add = |group: usize, place: usize| {
         // SAFETY: each offset is a multiple of 32 below 512, so it is one of 16 aligned rows.
         unsafe {
             let row = |table: &[Row; 16], offset: usize| {
@@ -75,19 +75,23 @@ fn survey(labels: &[u8], counters: &mut Counters) -> u32 {
             *places = _mm256_add_epi16(*places, row(&BELOW, place));
         }
     };
-    let (whole, rest) = labels.split_at(labels.len() / 8 * 8);
-    let mut halves = [[0; STEP]; 2];
-    for labels in whole.chunks(STEP) {
-        for (at, &label) in labels.iter().enumerate() {
-            (halves[0][at], halves[1][at]) = (label & 0xf0, label << 4);
+    let (whole, rest) = labels.as_chunks::<16>();
+    let mut offsets = [[[0u16; 16]; 2]; STEP];
+    for whole in whole.chunks(STEP) {
+        for (labels, offsets) in whole.iter().zip(&mut offsets) {
+            let (labels, mask) = (_mm256_cvtepu8_epi16(cast(*labels)), _mm256_set1_epi16(15 * 32));
+            let group = _mm256_and_si256(_mm256_slli_epi16::<1>(labels), mask);
+            *offsets = cast([group, _mm256_and_si256(_mm256_slli_epi16::<5>(labels), mask)]);
         }
-        let [groups, places] =
-            halves.each_ref().map(|half| half[..labels.len()].as_chunks::<8>().0);
-        for (groups, places) in groups.iter().zip(places) {
-            (0..8).for_each(|at| add(groups[at], places[at]));
+        for [groups, places] in &offsets[..whole.len()] {
+            for at in 0..16 {
+                add(groups[at].into(), places[at].into());
+            }
         }
     }
-    rest.iter().for_each(|&label| add(label & 0xf0, label << 4));
+    for label in rest.iter().map(|&label| usize::from(label)) {
+        add(label / 16 * 32, label % 16 * 32);
+    }
     counters.groups = cast(groups);
     cast::<_, [u32; 8]>(sums).iter().sum()
 }
