@@ -4,7 +4,7 @@ export PG_CONFIG DESTDIR
 PYTHON = target/venv/bin/python
 
 # Where a Rust that the set-up installed will be.
-export PATH := $(PATH):$(HOME)/.cargo/bin
+export PATH := $(HOME)/.cargo/bin:$(PATH)
 
 .PHONY: all install uninstall demo demo-flights test test-server test-versions lint \
 	bench soak valgrind fuzz package clean

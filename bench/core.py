@@ -119,7 +119,12 @@ def calibration(report: Report, tables: Tables) -> None:
         )
         axes.set_xscale("symlog", linthresh=1e5)
         axes.set_yscale("symlog", linthresh=1e-4)
-        axes.set(xlabel="inversions", title=f"{n:,} keys, epsilon {epsilon}", ylim=(-2e-5, 1))
+        axes.set(
+            xlabel="inversions",
+            title=f"{n:,} keys, epsilon {epsilon}",
+            xlim=(-5e4, n * n),
+            ylim=(-2e-5, 1),
+        )
         for shape, group in itertools.groupby(runs, key=lambda row: row["shape"]):
             seeds = list(group)
             errors = [abs(float(row["error"])) for row in seeds]

@@ -2,7 +2,8 @@
 # shellcheck shell=bash
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
-PATH=$PATH:${HOME:-}/.cargo/bin
+# rustup's Rust is preferred to the system's, which is often too old. "su" leaves out sbin.
+PATH=${HOME:-}/.cargo/bin:$PATH:/usr/sbin:/sbin
 
 say() { echo "== $*" >&2; }
 

@@ -34,11 +34,17 @@ has_libclang() {
         { ! has apt-get && compgen -G '/usr/lib*/libclang.so*' >/dev/null; }
 }
 
+has_rust() {
+    local least found
+    least=$(sed -n 's/^rust-version = "1\.\(.*\)"/\1/p' Cargo.toml)
+    found=$(cargo --version 2>/dev/null | sed -E 's/^cargo 1\.([0-9]+).*/\1/') && [ "$found" -ge "$least" ]
+}
+
 for_build() {
     has cc || need "a C compiler" build-essential
     has pkg-config || need pkg-config pkg-config
     has_libclang || need "libclang, or LIBCLANG_PATH set to its directory" libclang-dev
-    has cargo || has curl || need curl curl ca-certificates
+    has_rust || has curl || need curl curl ca-certificates
     local found
     found=$(find_pg_config)
     if [ -z "$found" ] || { [ -z "${PG_CONFIG:-}" ] && [ ! -x "$("$found" --bindir)/postgres" ]; }; then
@@ -51,7 +57,8 @@ for_build() {
         need "the server headers of PostgreSQL $PG_MAJOR" "postgresql-server-dev-$PG_MAJOR"
     install_needed
 
-    if ! has cargo; then
+    if ! has_rust; then
+        ! has rustup || die "Rust 1.89 or later is needed; run: rustup update"
         say "Installing Rust in ~/.cargo and ~/.rustup, with rustup"
         curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path >&2 ||
             die "please install Rust 1.89 or later"

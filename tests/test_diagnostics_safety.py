@@ -200,3 +200,13 @@ def test_an_indexs_own_functions_run_as_the_tables_owner(db, user):
         "postgres",
     )
     assert set(db.notices) == {user}
+
+
+def test_the_callers_search_path_does_not_steer_the_owners_code(db, user):
+    db.run(f"""CREATE FUNCTION size(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+               AS 'BEGIN RETURN abs(n); END';
+               CREATE INDEX sized ON t (size(v)) WHERE size(v) < 9; GRANT SELECT ON t TO {user};
+               CREATE SCHEMA own AUTHORIZATION {user}; SET ROLE {user};
+               CREATE FUNCTION own.abs(int) RETURNS int RETURN 0;
+               SET search_path = own, pg_catalog, public""")
+    assert db.value("SELECT row_count FROM index_clustering('sized')") == 8

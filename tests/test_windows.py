@@ -77,3 +77,10 @@ def test_long_frames_are_updated_and_not_recounted(db, call, cast, size, work_me
     for end in [5000, 13001, 20000]:
         rows = found[max(0, end - (size or end)) : end]
         assert found[end - 1][1] == inversions([v for v, _ in rows if v is not None])
+
+
+def test_calls_in_one_window_keep_their_own_arguments(db):
+    calls = [f"dominance_count(g::float8, {blue})" for blue in ["5", "10", "g", "'5'", "'10'"]]
+    rows = "FROM generate_series(1, 20) g"
+    together = db.row(f"SELECT {', '.join(call + ' OVER ()' for call in calls)} {rows} LIMIT 1")
+    assert together == (105, 45, 0, 105, 45)

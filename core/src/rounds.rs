@@ -138,7 +138,7 @@ pub(crate) fn external<P: Point>(
 }
 
 /// Each round's depth of cutting. The first is the largest whose cells fit in memory, and the
-/// levels of distribution that a cell needs double from there. Cutting on disk costs as much as
+/// levels of distribution that a cell needs double from there. Cutting on disk costs at least
 /// three such levels, so the guessing stops when it would save fewer.
 fn depths<P>(ws: &Workspace, len: u64) -> impl Iterator<Item = u64> {
     let first = cutting::largest_resident::<P>(ws);

@@ -33,10 +33,10 @@ impl Arguments {
             None => aggregate_arguments(call),
         };
         if form == Form::Coloured {
-            let points = [expressions[0], expressions[1]];
-            let common = common_type(points.map(|point| describe(point).0));
+            let types = [0, 1].map(|at| describe(expressions[at]).0);
+            let common = common_type(types);
             let first = Column::new(common, call.info().fncollation);
-            let conversions = points.map(|point| Conversion::new(point, common, context));
+            let conversions = types.map(|from| Conversion::new(from, common, context));
             return Self { first, second: None, conversions };
         }
         let column = |at: usize| match describe(expressions[at]) {
@@ -96,7 +96,8 @@ fn aggregate_arguments<'a>(call: Call) -> Vec<&'a Node> {
 }
 
 /// A window node does not say which of its functions is calling, so this takes those that have
-/// the same transition function, argument types and common collation.
+/// the same transition function, argument types and common collation. Only the types and
+/// collations of the result are sure to be the caller's.
 fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, form: Form) -> Vec<&'a Node> {
     let info = call.info();
     // SAFETY: the node's functions and their arguments are in the running plan. It builds a

@@ -3,7 +3,7 @@
 //! Declaring them `anycompatible` would not do: that compares `real` with `numeric` as `real`,
 //! and `char` with `text` as whichever comes first.
 
-use pgrx::pg_sys::{self, Datum, Node, Oid};
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
 use crate::pg::{Context, text};
 
@@ -44,34 +44,38 @@ pub struct Conversion {
 }
 
 impl Conversion {
-    /// `None` if `argument` is of type `to` already. The result lasts as long as `context`.
-    pub fn new(argument: &Node, to: Oid, context: Context) -> Option<Self> {
-        // SAFETY: the node is an expression, and all that is made from it lives in `context`.
+    /// `None` if there is nothing to convert. The result lasts as long as `context`.
+    pub fn new(from: Oid, to: Oid, context: Context) -> Option<Self> {
+        // SAFETY: the nodes are filled in as their tags say, and all that is made lives in `context`.
         context.enter(|| unsafe {
-            let from = pg_sys::getBaseType(pg_sys::exprType(argument));
-            if from == to {
-                return None;
-            }
-            // A literal without a type can be converted only as the literal that it is.
-            let input = if argument.type_ == pg_sys::NodeTag::T_Const {
-                pg_sys::copyObjectImpl(std::ptr::from_ref(argument).cast()).cast()
-            } else {
-                let xpr = pg_sys::Expr { type_: pg_sys::NodeTag::T_CaseTestExpr };
+            let from = Some(pg_sys::getBaseType(from)).filter(|&from| from != to)?;
+            let node = |type_| pg_sys::Expr { type_ };
+            let xpr = node(NodeTag::T_CaseTestExpr);
+            let input = context.place(pg_sys::CaseTestExpr {
+                xpr,
+                typeId: from,
+                typeMod: -1,
+                collation: Oid::INVALID,
+            });
+            // A literal without a type arrives as its text.
+            let cast = if from == pg_sys::UNKNOWNOID {
+                let xpr = node(NodeTag::T_CoerceViaIO);
                 context
-                    .place(pg_sys::CaseTestExpr {
+                    .place(pg_sys::CoerceViaIO {
                         xpr,
-                        typeId: from,
-                        typeMod: -1,
-                        collation: Oid::INVALID,
+                        arg: input.cast(),
+                        resulttype: to,
+                        ..Default::default()
                     })
                     .cast()
+            } else {
+                pg_sys::coerce_to_common_type(
+                    std::ptr::null_mut(),
+                    input.cast(),
+                    to,
+                    c"dominance count".as_ptr(),
+                )
             };
-            let cast = pg_sys::coerce_to_common_type(
-                std::ptr::null_mut(),
-                input,
-                to,
-                c"dominance count".as_ptr(),
-            );
             Some(Self {
                 cast: pg_sys::ExecInitExpr(cast.cast(), std::ptr::null_mut()),
                 input: pg_sys::CreateStandaloneExprContext(),
@@ -82,7 +86,7 @@ impl Conversion {
     /// May allocate in the current context.
     ///
     /// # Safety
-    /// `value` is that of the argument.
+    /// `value` is of the type that this converts from.
     pub unsafe fn apply(self, value: Datum) -> Option<Datum> {
         let mut is_null = false;
         // SAFETY: the cast reads its input from this field. It may raise an error, so it runs

@@ -4,6 +4,9 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
+/// A search path on which nobody but a superuser can put anything.
+pub const CATALOG_ONLY: (&CStr, &CStr) = (c"search_path", c"pg_catalog, pg_temp");
+
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
     // SAFETY: this is how a function's `SET` clause is applied and undone.
     unsafe {
@@ -30,7 +33,8 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -
 }
 
 /// Runs `body` as a table's owner, the way `REINDEX` does: it cannot become another role or leave
-/// anything behind in the session. The owner sees every row.
+/// anything behind in the session. The owner sees every row. Another caller's search path is put
+/// aside, or it could choose what the owner's code calls.
 pub fn as_owner<T>(owner: Oid, body: impl FnOnce() -> T) -> T {
     let (mut user, mut flags) = (Oid::INVALID, 0);
     let restricted = (pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_NOFORCE_RLS) as i32;
@@ -38,7 +42,7 @@ pub fn as_owner<T>(owner: Oid, body: impl FnOnce() -> T) -> T {
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
         pg_sys::SetUserIdAndSecContext(owner, flags | restricted);
-        let result = with_settings(&[], body);
+        let result = with_settings(if user == owner { &[] } else { &[CATALOG_ONLY] }, body);
         pg_sys::SetUserIdAndSecContext(user, flags);
         result
     }

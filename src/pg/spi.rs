@@ -7,7 +7,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Datum, DestReceiver, Oid, TupleTableSlot};
 
-use super::session::with_settings;
+use super::session::{CATALOG_ONLY, with_settings};
 use super::{Field, OwnedContext, guard, pointers, text};
 
 /// A connection to the server programming interface.
@@ -33,9 +33,7 @@ impl Spi {
 
     /// What `convert` makes of each row of a query on the catalogs, whatever the search path.
     pub fn catalog<T>(&self, sql: &str, arguments: &[Field], convert: impl Fn(Row) -> T) -> Vec<T> {
-        with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], || {
-            self.collect(sql, arguments, convert)
-        })
+        with_settings(&[CATALOG_ONLY], || self.collect(sql, arguments, convert))
     }
 
     /// The result of `call`, which turns a stored expression into SQL, and whose own names are all

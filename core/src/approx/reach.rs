@@ -7,10 +7,12 @@ use rand::RngExt;
 
 use crate::point::Point;
 use crate::sample::Rng;
-use crate::{Result, Workspace};
+use crate::{Result, Workspace, memory};
 
 /// Draws per band: one for this many points, which costs a few percent of an exact count.
 const POINTS_PER_DRAW: usize = 8192;
+
+const BATCH: usize = 32;
 
 /// A figure that the count is probably not below: the estimate less two standard errors.
 pub(super) fn low_estimate<P: Point>(ws: &Workspace, points: &[P], rng: &mut Rng) -> Result<f64> {
@@ -21,10 +23,19 @@ pub(super) fn low_estimate<P: Point>(ws: &Workspace, points: &[P], rng: &mut Rng
         ws.poll()?;
         let (width, starts) = (band.min(len - band), len - band);
         let mut hits = 0;
-        for _ in 0..draws {
-            let earlier = rng.random_range(0..starts);
-            let later = earlier + band + rng.random_range(0..width);
-            hits += u32::from((later < len) & points[earlier].beats(points[later.min(len - 1)]));
+        // A batch is fetched before any of it is read, so that the cache misses overlap.
+        for done in (0..draws).step_by(BATCH) {
+            let batch = &mut [(0, 0); BATCH][..BATCH.min(draws - done)];
+            for (earlier, later) in batch.iter_mut() {
+                *earlier = rng.random_range(0..starts);
+                *later = *earlier + band + rng.random_range(0..width);
+                memory::prefetch(points.as_ptr().wrapping_add(*earlier));
+                memory::prefetch(points.as_ptr().wrapping_add(*later));
+            }
+            for &mut (earlier, later) in batch {
+                hits +=
+                    u32::from((later < len) & points[earlier].beats(points[later.min(len - 1)]));
+            }
         }
         let (pairs, rate) = (width as f64 * starts as f64, f64::from(hits) / draws as f64);
         estimate += pairs * rate;
