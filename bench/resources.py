@@ -1,5 +1,6 @@
 """Temp blocks, memory, growth with size, and how soon a cancel takes effect."""
 
+import contextlib
 import threading
 import time
 
@@ -103,24 +104,22 @@ def large(report: Report, tables: Tables) -> None:
 
 
 def cancel(report: Report, tables: Tables) -> None:
-    """Times out at moments spread over the part of each query that follows its scan."""
-    table, worst, count = tables.pairs(), 0.0, 0
-    (scan,) = seconds(tables.query(f"SELECT sum(x) FROM {table}"))
+    """Times out at moments spread over the end of each query's scan, and what follows it."""
+    table = tables.pairs()
+    (scan,) = seconds(tables.query(f"SELECT sum(x) FROM {table}"), rounds=1)
     for call in [
         "inversion_count(x)",
         "dominance_count(x, y)",
         "kendall_tau(x, y)",
         "sortedness(x)",
     ]:
+        sql, waits = f"SELECT {call} FROM {table}", [0.0]
         for work_mem in ["1GB", "4MB"]:
-            sql = f"SELECT {call} FROM {table}"
             (whole,) = seconds(tables.query(sql, work_mem=work_mem), rounds=1)
-            for share in [-0.3, 0.2, 0.5, 0.8]:
+            for share in [0, 0.3, 0.7]:
                 delay = max(scan + share * (whole - scan), 0.01)
                 start = time.perf_counter()
-                try:
+                with contextlib.suppress(psycopg.errors.QueryCanceled):
                     tables.query(sql, work_mem=work_mem, statement_timeout=round(1000 * delay))()
-                except psycopg.errors.QueryCanceled:
-                    count += 1
-                worst = max(worst, time.perf_counter() - start - delay)
-    report.target("memory", f"ms from a cancel to its error, worst of {count}", 1000 * worst, 200)
+                waits.append(time.perf_counter() - start - delay)
+        report.target("cancel", f"`{call}`", 1000 * max(waits), 200)

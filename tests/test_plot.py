@@ -5,7 +5,9 @@ from helpers import column, raises
 
 
 def plot(db, value, rows=6400, options=""):
-    db.run(f"CREATE TABLE t {options} AS SELECT {value} v FROM generate_series(0, {rows - 1}) g")
+    # From 16, filling a table as it is created leaves empty pages at its end.
+    select = f"SELECT {value} v FROM generate_series(0, {rows - 1}) g"
+    db.run(f"CREATE TABLE t {options} AS {select} WITH NO DATA; INSERT INTO t {select}")
     return column(db, "SELECT sortedness_plot('t', 'v', 16, 4)")
 
 

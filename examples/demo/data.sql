@@ -8,14 +8,15 @@ CREATE TABLE results (id bigint PRIMARY KEY, score float8);
 INSERT INTO results SELECT n, n + 1000 * noise(n, 0) FROM generate_series(1, 1000000) AS n;
 
 -- One column for each way of being out of order.
-CREATE TABLE readings AS
-SELECT n AS id,
+CREATE TABLE readings (id int, taken_at timestamptz, serial_no int, sensor int);
+INSERT INTO readings
+SELECT n,
        -- Sorted, but for one row in 2,000.
        timestamptz '2026-01-01 00:00+00' + interval '1 s' *
-           CASE WHEN noise(n, 1) < 0.0005 THEN floor(500000 * noise(n, 2)) ELSE n END AS taken_at,
+           CASE WHEN noise(n, 1) < 0.0005 THEN floor(500000 * noise(n, 2)) ELSE n END,
        -- Ten sorted batches, loaded out of order.
-       (ARRAY[6, 1, 8, 3, 9, 0, 4, 7, 2, 5])[n / 50000 + 1] * 50000 + n % 50000 AS serial_no,
-       floor(1000 * noise(n, 3))::int AS sensor
+       (ARRAY[6, 1, 8, 3, 9, 0, 4, 7, 2, 5])[n / 50000 + 1] * 50000 + n % 50000,
+       floor(1000 * noise(n, 3))
 FROM generate_series(0, 499999) AS n;
 CREATE INDEX readings_taken_at ON readings USING brin (taken_at) WITH (pages_per_range = 32);
 CREATE INDEX readings_sensor ON readings (sensor);

@@ -30,10 +30,20 @@ static ALLOCATOR: WithReserve = WithReserve {
     drawn_on: AtomicBool::new(false),
 };
 
-/// Whether the system has refused an allocation since the last call.
+/// Whether the system has refused an allocation since the last call, and memory is still short.
+/// The refusal may have come while an earlier query was reporting its own failure.
 #[inline]
 pub fn ran_out() -> bool {
-    ALLOCATOR.drawn_on.load(Relaxed) && ALLOCATOR.drawn_on.swap(false, Relaxed)
+    ALLOCATOR.drawn_on.load(Relaxed) && is_still_short()
+}
+
+#[cold]
+fn is_still_short() -> bool {
+    ALLOCATOR.drawn_on.store(false, Relaxed);
+    let mut probe = Vec::<Slot>::new();
+    let is_short = probe.try_reserve_exact(SLOTS).is_err();
+    std::hint::black_box(probe);
+    is_short
 }
 
 impl WithReserve {
