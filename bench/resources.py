@@ -118,8 +118,10 @@ def cancel(report: Report, tables: Tables) -> None:
             (whole,) = seconds(tables.query(sql, work_mem=work_mem), rounds=1)
             for share in [0, 0.3, 0.7]:
                 delay = max(scan + share * (whole - scan), 0.01)
-                start = time.perf_counter()
-                with contextlib.suppress(psycopg.errors.QueryCanceled):
-                    tables.query(sql, work_mem=work_mem, statement_timeout=round(1000 * delay))()
-                waits.append(time.perf_counter() - start - delay)
+                with tables.connect() as db:
+                    db.set(work_mem=work_mem, statement_timeout=round(1000 * delay))
+                    start = time.perf_counter()
+                    with contextlib.suppress(psycopg.errors.QueryCanceled):
+                        db.run(sql)
+                    waits.append(time.perf_counter() - start - delay)
         report.target("cancel", f"`{call}`", 1000 * max(waits), 200)
