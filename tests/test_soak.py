@@ -82,7 +82,8 @@ def test_soak(cluster, database, db, tmp_path):
     )
 
     start, used_tickets, memory = time.monotonic(), set(), []
-    clients = "SELECT pid FROM pg_stat_activity WHERE application_name = 'pgbench' AND backend_type = 'client backend'"
+    clients = """SELECT pid FROM pg_stat_activity
+                 WHERE application_name = 'pgbench' AND backend_type = 'client backend'"""
     while pgbench.poll() is None:
         time.sleep(0.05)
         for ticket, pid in db.rows("SELECT objid, pid FROM pg_locks WHERE locktype = 'advisory'"):
