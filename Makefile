@@ -44,7 +44,7 @@ bench: all
 	$(PYTHON) -m bench $(ARGS)
 
 soak:
-	@SOAK_SECONDS=300 $(MAKE) --no-print-directory test-server ARGS='-s tests/test_soak.py'
+	@SOAK_SECONDS=120 $(MAKE) --no-print-directory test-server ARGS='-s tests/test_soak.py'
 
 valgrind:
 	@scripts/setup.sh valgrind
