@@ -5,7 +5,7 @@
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
 
 use super::conversion::{Conversion, common_type};
-use crate::pg::{Call, Context, Report, SqlState, cast, oids, pointers};
+use crate::pg::{Call, Context, Report, SqlState, cast, oids, pointers, to_oid};
 use crate::rows::{Column, Form};
 
 /// What a transition function needs to know about its arguments.
@@ -144,6 +144,6 @@ fn is_served_by(aggregate: Oid, call: Call) -> bool {
         assert!(!tuple.is_null());
         let transition = pg_sys::SysCacheGetAttr(cache, tuple, AGGTRANSFN, &mut false);
         pg_sys::ReleaseSysCache(tuple);
-        Oid::from(transition.value() as u32) == (*call.info().flinfo).fn_oid
+        to_oid(transition) == (*call.info().flinfo).fn_oid
     }
 }

@@ -15,10 +15,10 @@ mod target;
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::{Call, Report};
+use crate::pg::{Call, Report, to_oid};
 
 fn oid_argument(call: Call, index: usize) -> Option<Oid> {
-    call.arg(index).map(|datum| Oid::from(datum.value() as u32))
+    call.arg(index).map(to_oid)
 }
 
 fn int_argument(call: Call, index: usize, name: &str, least: u64, most: u64) -> u64 {

@@ -147,3 +147,7 @@ impl Call {
         }
     }
 }
+
+pub fn to_oid(datum: Datum) -> pg_sys::Oid {
+    (datum.value() as u32).into()
+}

@@ -10,8 +10,8 @@ mod session;
 mod spi;
 pub mod text;
 
-pub use call::Call;
 pub(crate) use call::sql_function;
+pub use call::{Call, to_oid};
 pub use error::{OrRaise, Report, SqlState, guard, inform, poll};
 pub use memory::{Context, ContextVec, OwnedContext};
 pub use node::{cast, oids, pointers};

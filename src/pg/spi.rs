@@ -154,7 +154,7 @@ impl Row<'_> {
     }
 
     pub fn oid(self, column: usize) -> Oid {
-        self.datum(column).map_or(Oid::INVALID, |datum| Oid::from(datum.value() as u32))
+        self.datum(column).map_or(Oid::INVALID, super::to_oid)
     }
 
     pub fn is_true(self, column: usize) -> bool {
