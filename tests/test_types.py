@@ -182,3 +182,32 @@ def test_abbreviated_keys_that_are_mostly_unique(db, value):
     for work_mem in ["64kB", "64MB"]:
         db.set(work_mem=work_mem)
         assert db.row(sql + "t") == db.row(sql + "ranked")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        pytest.param("round(n % 40, id % 3)", id="few values, each spelt three ways"),
+        pytest.param("n % 3000", id="several tables of values"),
+        pytest.param("n % 25000", id="more values than the parts hold"),
+        pytest.param("CASE WHEN id % 2 = 0 THEN n % 5 ELSE n END", id="a long tail"),
+        pytest.param("repeat(md5((n % 900)::text), 1 + id % 97 / 96 * 2000)", id="huge values"),
+        pytest.param("mac", id="fixed length"),
+        pytest.param("(enum_range(NULL::many))[1 + n % 2000]", id="passed by value"),
+    ],
+)
+def test_values_that_repeat(db, value):
+    labels = ", ".join(f"'{label * 7 % 2000}'" for label in range(2000))
+    db.run(f"CREATE TYPE many AS ENUM ({labels})")
+    db.run(f"""CREATE TABLE t AS SELECT id, {value} v
+               FROM (SELECT id, n::numeric, lpad(to_hex(n % 5000), 16, '0')::macaddr8 mac
+                     FROM generate_series(1, 50000) id, abs(hashint4(id) / 2) n) numbers""")
+    db.run("CREATE TABLE ranked AS SELECT id, rank() OVER (ORDER BY v) v FROM t ORDER BY id")
+    sql = (
+        "SELECT inversion_count(v), dominance_count(v, v), kendall_test(v, id % 7), "
+        "kendall_test(id % 7, v), (sortedness(v)).misplaced_rows FROM "
+    )
+    expected = db.row(sql + "ranked")
+    for work_mem in ["64kB", "256kB", "64MB"]:
+        db.set(work_mem=work_mem)
+        assert db.row(sql + "t") == expected

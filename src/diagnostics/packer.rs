@@ -5,6 +5,7 @@ use pgrx::{PgRelation, pg_sys};
 use super::reader::PAGE;
 use super::target::Relation;
 use crate::pg;
+use crate::storage::BLOCK_SIZE;
 
 /// Fills pages with rows as `CLUSTER` does, so that dead rows and free space count for nothing.
 pub struct Packer {
@@ -17,14 +18,13 @@ pub struct Packer {
 }
 
 impl Packer {
-    const BLOCK: usize = pg_sys::BLCKSZ as usize;
-    const EMPTY: usize = Self::BLOCK - std::mem::offset_of!(pg_sys::PageHeaderData, pd_linp);
+    const EMPTY: usize = BLOCK_SIZE - std::mem::offset_of!(pg_sys::PageHeaderData, pd_linp);
 
     pub fn new(leaf: &Relation) -> Self {
         let table = leaf.open();
         // SAFETY: a heap's options, if it has any, are the standard ones.
         let options = unsafe { table.rd_options.cast::<pg_sys::StdRdOptions>().as_ref() };
-        let reserve = Self::BLOCK * options.map_or(0, |it| 100 - it.fillfactor as usize) / 100;
+        let reserve = BLOCK_SIZE * options.map_or(0, |it| 100 - it.fillfactor as usize) / 100;
         Self { table, reserve, free: Self::EMPTY, rows: 0, switches: 0 }
     }
 

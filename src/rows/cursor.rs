@@ -5,9 +5,7 @@ use pgrx::pg_sys::Datum;
 
 use super::Column;
 use crate::pg::{self, OrRaise};
-
-/// Bytes read at a time: one block, since some readers jump about.
-const WINDOW: usize = pgrx::pg_sys::BLCKSZ as usize;
+use crate::storage::BLOCK_SIZE;
 
 /// A field's content.
 #[derive(Clone, Copy)]
@@ -75,6 +73,12 @@ impl Encoded<'_> {
     pub fn pieces(&self) -> [&[u8]; 2] {
         [&self.head[..self.head_len], self.tail]
     }
+
+    /// Bytes that are equal for two fields of a column only if the fields are.
+    #[inline]
+    pub fn content(&self) -> &[u8] {
+        if self.tail.is_empty() { &self.head[..self.head_len] } else { self.tail }
+    }
 }
 
 #[inline]
@@ -135,11 +139,12 @@ impl<'a> Cursor<'a> {
         &self.window[(start - self.loaded.start) as usize..][..len]
     }
 
-    /// Loads whole windows, so that reading on from one to the next reads each block once.
+    /// Loads up to the end of a block, so that reading on reads each block once. Loading more would
+    /// be wasted on the readers that jump about.
     #[cold]
     fn load(&mut self, start: u64, len: usize) {
         pg::poll();
-        let end = (start + len as u64).next_multiple_of(WINDOW as u64).min(self.source.count());
+        let end = (start + len as u64).next_multiple_of(BLOCK_SIZE as u64).min(self.source.count());
         let mut kept = 0;
         if self.loaded.contains(&start) {
             let (from, to) = (start - self.loaded.start, self.loaded.end - self.loaded.start);

@@ -26,24 +26,17 @@ impl<'a> Field<'a> {
 
     /// Calls `visit` with the number and field of each record.
     pub fn each(self, mut visit: impl FnMut(i64, Stored) -> Result<()>) -> Result<()> {
-        self.each_while(|row, field| visit(row, field).map(|()| true)).map(drop)
-    }
-
-    /// The same for as long as `visit` returns `true`. Says whether it always did.
-    pub fn each_while(self, mut visit: impl FnMut(i64, Stored) -> Result<bool>) -> Result<bool> {
         let records = self.rows.spool.records();
         let mut cursor = Cursor::new(&records, 0);
         for row in 0..self.rows.count as i64 {
             if self.is_key {
                 cursor.field(self.rows.value);
             }
-            if !visit(row, cursor.field(self.column()))? {
-                return Ok(false);
-            }
+            visit(row, cursor.field(self.column()))?;
             if !self.is_key && self.rows.form != Form::Arrival {
                 cursor.field(self.rows.key);
             }
         }
-        Ok(true)
+        Ok(())
     }
 }

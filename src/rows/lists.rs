@@ -6,6 +6,7 @@ use inversions_core::{Coloured, List, Pair, Result, Source, Tape, Workspace, sor
 use super::field::Field;
 use super::{Dictionary, Form, Rows, point};
 use crate::pg;
+use crate::storage::BLOCK_SIZE;
 
 impl Rows {
     /// Calls `work` with the list whose pairs are to be counted.
@@ -99,26 +100,34 @@ impl<S: Source<Pair>> Source<i64> for Values<S> {
 pub(super) struct Sequence<'a, T> {
     source: &'a dyn Source<T>,
     next: u64,
+    /// The window holds the items from `next` up to here.
+    loaded: u64,
     window: [T; WINDOW],
 }
 
 /// A whole number of blocks of keys or pairs.
-const WINDOW: usize = pgrx::pg_sys::BLCKSZ as usize / 8;
+const WINDOW: usize = BLOCK_SIZE / 8;
 
 impl<'a, T: Pod> Sequence<'a, T> {
     pub fn new(source: &'a dyn Source<T>) -> Self {
-        Self { source, next: 0, window: [T::zeroed(); WINDOW] }
+        Self::starting_at(source, 0)
+    }
+
+    pub fn starting_at(source: &'a dyn Source<T>, start: u64) -> Self {
+        Self { source, next: start, loaded: start, window: [T::zeroed(); WINDOW] }
     }
 
     #[inline]
     pub fn next(&mut self) -> Result<Option<T>> {
-        let (left, at) = (self.source.count() - self.next, self.next as usize % WINDOW);
-        if left == 0 {
-            return Ok(None);
-        }
-        if at == 0 {
+        let at = self.next as usize % WINDOW;
+        if self.next == self.loaded {
+            let len = (self.source.count() - self.next).min((WINDOW - at) as u64);
+            if len == 0 {
+                return Ok(None);
+            }
             pg::poll();
-            self.source.read(self.next, &mut self.window[..left.min(WINDOW as u64) as usize])?;
+            self.source.read(self.next, &mut self.window[at..][..len as usize])?;
+            self.loaded += len;
         }
         self.next += 1;
         Ok(Some(self.window[at]))

@@ -6,13 +6,13 @@
 mod abbreviation;
 mod column;
 mod cursor;
-
 mod field;
 mod key;
 mod lateness;
 mod lists;
 mod order;
 mod ranks;
+mod repeats;
 mod sorter;
 
 use bytemuck::bytes_of;

@@ -3,7 +3,6 @@
 //! PostgreSQL's sort can always supply them, but it is the slow part, so it gets as few rows as
 //! possible: only those whose abbreviated keys are not unique, or only one copy of each value.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
@@ -15,8 +14,6 @@ use super::abbreviation::Abbreviator;
 use super::field::Field;
 use super::lists::{Sequence, in_sequence};
 use super::sorter::Sorter;
-use crate::pg::OwnedContext;
-use crate::settings;
 
 /// Fewer rows are sorted as quickly by PostgreSQL alone.
 const SHORTCUTS_FROM: u64 = 256;
@@ -24,14 +21,9 @@ const SHORTCUTS_FROM: u64 = 256;
 /// If a row has one twin on average, a sample of `8 * sqrt(n)` of `n` rows holds this many pairs.
 const TWINS_IN_SAMPLE: usize = 32;
 
-/// A hash table any larger would take too long to grow without a poll.
-const MOST_DISTINCT: usize = 400_000;
-
-/// What a distinct value takes in the table, beside its bytes.
-const ENTRY_BYTES: usize = 80;
-
 enum Shortcut {
-    Repeats,
+    /// About how many different values there are, and their mean size.
+    Repeats(usize, usize),
     Abbreviations(Abbreviator),
     None,
 }
@@ -41,7 +33,7 @@ impl Field<'_> {
     pub fn keys<'w>(
         self,
         ws: &'w Workspace,
-        mut dictionary: Option<&mut Dictionary>,
+        dictionary: Option<&mut Dictionary>,
     ) -> Result<Tape<'w, i64>> {
         let count = self.rows.count;
         if self.column().kind.is_some() {
@@ -50,10 +42,8 @@ impl Field<'_> {
             return Ok(keys);
         }
         let shortcut = self.shortcut(dictionary.is_none())?;
-        if matches!(shortcut, Shortcut::Repeats)
-            && let Some(ranks) = self.rank_by_repeats(ws, dictionary.as_deref_mut())?
-        {
-            return Ok(ranks);
+        if let Shortcut::Repeats(distinct, width) = shortcut {
+            return self.rank_by_repeats(ws, dictionary, (distinct, width));
         }
         let mut ranks = Tape::new(ws, count)?;
         let emit = |rank, row| ranks.push(Pair { key: row, value: rank });
@@ -79,53 +69,6 @@ impl Field<'_> {
         Ok(sorter)
     }
 
-    /// Sorts one copy of each value. `None` if the copies do not fit in memory.
-    fn rank_by_repeats<'w>(
-        self,
-        ws: &'w Workspace,
-        dictionary: Option<&mut Dictionary>,
-    ) -> Result<Option<Tape<'w, i64>>> {
-        let count = self.rows.count;
-        let (memory, mut room) = (OwnedContext::new(), settings::work_mem() / 2);
-        let (mut numbers, mut sorter) = (HashMap::<&[u8], i64>::new(), Sorter::new(self.column()));
-        let mut numbered = Tape::new(ws, count)?;
-        let finished = self.each_while(|_, value| {
-            let encoded = value.encode();
-            let bytes = encoded.pieces()[usize::from(!self.column().by_value)];
-            let distinct = numbers.len();
-            if let Some(&number) = numbers.get(bytes) {
-                return numbered.push(number).map(|()| true);
-            }
-            room = room.saturating_sub(bytes.len() + ENTRY_BYTES);
-            if room == 0 || distinct == MOST_DISTINCT {
-                return Ok(false);
-            }
-            numbers.try_reserve(1)?;
-            // SAFETY: the copy lasts as long as `memory`. The value is from the sorter's column.
-            unsafe {
-                numbers.insert(&*memory.get().copy(bytes), distinct as i64);
-                sorter.put(value, distinct as i64);
-            }
-            numbered.push(distinct as i64).map(|()| true)
-        })?;
-        if !finished {
-            sorter.discard();
-            return Ok(None);
-        }
-        let mut rank_of = Vec::new();
-        rank_of.try_reserve_exact(numbers.len())?;
-        rank_of.resize(numbers.len(), 0);
-        sorter.finish(dictionary, |rank, number| {
-            rank_of[number as usize] = rank;
-            Ok(())
-        })?;
-        let (mut numbered, mut ranks) = (Sequence::new(&numbered), Tape::new(ws, count)?);
-        while let Some(number) = numbered.next()? {
-            ranks.push(rank_of[number as usize])?;
-        }
-        Ok(Some(ranks))
-    }
-
     /// Judges from a sample whether a row has a twin on average, by value and by abbreviation.
     fn shortcut(self, may_abbreviate: bool) -> Result<Shortcut> {
         let count = self.rows.count;
@@ -137,25 +80,27 @@ impl Field<'_> {
             Xoshiro256PlusPlus::seed_from_u64(count),
             BuildHasherDefault::<DefaultHasher>::default(),
         );
-        let (mut hashes, mut abbreviations, mut next) = (Vec::new(), Vec::new(), 0);
+        let (mut hashes, mut abbreviations, mut next, mut bytes) = (Vec::new(), Vec::new(), 0, 0);
         self.each(|row, value| {
             if row == next {
                 next += rng.random_range(1..=count.isqrt() as i64 / 4);
                 hashes.try_reserve(1)?;
                 abbreviations.try_reserve(1)?;
-                hashes.push(hasher.hash_one(value.encode().pieces()) as i64);
+                let encoded = value.encode();
+                bytes += encoded.content().len();
+                hashes.push(hasher.hash_one(encoded.content()) as i64);
                 // SAFETY: the value is from the abbreviator's column.
                 abbreviations.extend(abbreviator.as_mut().map(|it| unsafe { it.key(value) }));
             }
             Ok(())
         })?;
-        let has_twins = |mut sample: Vec<i64>| {
-            sample.sort_unstable();
-            sample.windows(2).filter(|pair| pair[0] == pair[1]).count() >= TWINS_IN_SAMPLE
-        };
+        hashes.sort_unstable();
+        abbreviations.sort_unstable();
         Ok(match abbreviator {
-            _ if has_twins(hashes) => Shortcut::Repeats,
-            Some(abbreviator) if !has_twins(abbreviations) => Shortcut::Abbreviations(abbreviator),
+            _ if has_twins(&hashes) => {
+                Shortcut::Repeats(distinct(&hashes).min(count as usize), bytes / hashes.len())
+            }
+            Some(abbreviator) if !has_twins(&abbreviations) => Shortcut::Abbreviations(abbreviator),
             _ => Shortcut::None,
         })
     }
@@ -219,4 +164,15 @@ impl Field<'_> {
             emit(start + rank - first_rank, row)
         })
     }
+}
+
+fn has_twins(sorted_sample: &[i64]) -> bool {
+    sorted_sample.windows(2).filter(|pair| pair[0] == pair[1]).count() >= TWINS_IN_SAMPLE
+}
+
+/// Chao's estimate of the different values in all: those seen once and twice tell of those unseen.
+fn distinct(sorted_sample: &[i64]) -> usize {
+    let values = || sorted_sample.chunk_by(i64::eq);
+    let [once, twice] = [1, 2].map(|times| values().filter(|run| run.len() == times).count());
+    values().count() + once * once / (2 * twice + 2)
 }

@@ -9,7 +9,8 @@ use crate::settings;
 
 /// Takes values, each with a tag, and gives back each tag with its value's rank.
 ///
-/// After an error, dropping it frees the sort's memory, and the abort closes its files.
+/// Only an error may end it without `finish`. Dropping it then frees the sort's memory, and the
+/// abort closes its files.
 pub struct Sorter {
     column: Column,
     sort: *mut Tuplesortstate,
@@ -103,13 +104,8 @@ impl Sorter {
             }
             emit(rank, tag.value() as i64).map(|()| true)
         })? {}
-        self.discard();
-        Ok(())
-    }
-
-    /// Closes the sort's files. Only an error may end a sorter without this.
-    pub fn discard(self) {
         // SAFETY: the sort is live, and is not used again.
         unsafe { pg_sys::tuplesort_end(self.sort) };
+        Ok(())
     }
 }

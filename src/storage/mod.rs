@@ -12,7 +12,7 @@ pub use pool::Pool;
 pub use scratchpad::with_workspace;
 pub use spool::Spool;
 
-const BLOCK_SIZE: usize = pgrx::pg_sys::BLCKSZ as usize;
+pub const BLOCK_SIZE: usize = pgrx::pg_sys::BLCKSZ as usize;
 
 pub fn install_hooks() {
     temp_file::install_hook();
