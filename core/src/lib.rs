@@ -18,6 +18,7 @@ mod piles;
 mod pilot;
 mod point;
 mod ranges;
+mod reduction;
 mod resident;
 mod rounds;
 mod sample;

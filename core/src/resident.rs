@@ -1,7 +1,7 @@
 //! Counting and splitting lists that are in memory, whatever their kind of point.
 //!
-//! Plain keys go to the vector kernel. Coloured points take the same shape of recursion in
-//! scalar code, until one colour is rare enough for a tally.
+//! Plain keys go to the vector kernel. Coloured points are split in scalar code, until there is
+//! room to reduce a part to plain keys, or one colour is rare enough for a tally.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
@@ -9,10 +9,13 @@ use crate::kernel::{self, Split};
 use crate::memory::Scratch;
 use crate::point::{Census, Point};
 use crate::workspace::STRIDE;
-use crate::{Result, Workspace, tally};
+use crate::{Result, Workspace, reduction, tally};
 
 /// A tally of this many keys stays in the L1 cache.
 const TALLY_UP_TO: u64 = 2048;
+
+/// A tally beats the kernel if the rarer colour is one point in this many, or has this many in all.
+const RARE: u64 = 32;
 
 /// Levels that split at a sampled key. Deeper ones halve the range of keys, so at most 64 follow.
 const SAMPLED_LEVELS: u32 = 48;
@@ -95,6 +98,7 @@ fn split_lows<P: Point>(ws: &Workspace, src: &[P], dst: &mut [P], pivot: i64) ->
     Ok(split)
 }
 
+/// `spare` is at least as long as `points`.
 fn count_coloured<P: Point>(
     ws: &Workspace,
     points: &mut [P],
@@ -113,8 +117,11 @@ fn count_coloured<P: Point>(
     if census.minority() == 0 || min == max {
         return Ok(0);
     }
-    if census.minority() <= TALLY_UP_TO {
+    if census.minority() <= (points.len() as u64 / RARE).clamp(RARE, TALLY_UP_TO) {
         return Ok(tally::count(ws, &&*points, census)? as u64);
+    }
+    if let Some(count) = reduction::count(ws, points, spare, census, (min, max))? {
+        return Ok(count);
     }
     let pivot = if level < SAMPLED_LEVELS {
         let mut sample: [i64; 15] =
@@ -123,9 +130,10 @@ fn count_coloured<P: Point>(
     } else {
         min.midpoint(max)
     };
-    let split = split(ws, points, spare, pivot.min(max - 1))?;
-    let (lows, highs) = spare.split_at_mut(split.lows);
+    let parts = &mut spare[..points.len()];
+    let split = split(ws, points, parts, pivot.min(max - 1))?;
+    let (lows, highs) = parts.split_at_mut(split.lows);
     Ok(split.crossings
-        + count_coloured(ws, lows, &mut points[..lows.len()], level + 1)?
-        + count_coloured(ws, highs, &mut points[..highs.len()], level + 1)?)
+        + count_coloured(ws, lows, points, level + 1)?
+        + count_coloured(ws, highs, points, level + 1)?)
 }

@@ -23,6 +23,8 @@ struct State {
     skipped: u64,
     /// What the query asked for, if the aggregate has such arguments.
     accuracy: Option<Accuracy>,
+    /// Whether red or blue has to be converted to the type of the column.
+    converts: bool,
     running: Running,
 }
 
@@ -39,7 +41,13 @@ impl State {
         let rows = Rows::new(Pool::of(context, sender), form, value, key);
         // SAFETY: the state is new, and lasts until the aggregate is done with it.
         unsafe {
-            &mut *context.place(Self { rows, skipped: 0, accuracy, running: Running::Unused })
+            &mut *context.place(Self {
+                rows,
+                skipped: 0,
+                accuracy,
+                converts: false,
+                running: Running::Unused,
+            })
         }
     }
 

@@ -50,11 +50,11 @@ impl Signature {
         Self { has_accuracy: true, ..self }
     }
 
-    /// The value and the key, or `None` if either is NULL.
+    /// The value and the key, or red and blue, or `None` if either is NULL.
     #[inline(always)]
     fn row(self, call: Call) -> Option<(Datum, Datum)> {
         let first = call.arg(1)?;
-        let second = if self.form == Form::Keyed { call.arg(2)? } else { Datum::null() };
+        let second = if self.form == Form::Arrival { Datum::null() } else { call.arg(2)? };
         Some(if self.key_first { (second, first) } else { (first, second) })
     }
 
@@ -72,19 +72,21 @@ impl Signature {
     #[inline(always)]
     unsafe fn try_add(self, call: Call) -> Option<Datum> {
         // Only an aggregate passes both a context and an `internal` that is not NULL.
-        let datum = call
-            .arg(0)
-            .filter(|_| !call.info().context.is_null() && self.form != Form::Coloured)?;
+        let datum = call.arg(0).filter(|_| !call.info().context.is_null())?;
         // SAFETY: an aggregate's state is what this function last returned.
         let state = unsafe { &mut *datum.cast_mut_ptr::<State>() };
         if self.has_accuracy {
             let Accuracy { epsilon, delta } = state.accuracy?;
             (self.parameters(call) == [Some(epsilon), Some(delta)]).then_some(())?;
         }
-        match self.row(call) {
-            // SAFETY: the state's columns were made from these arguments' types.
-            Some((value, key)) => unsafe { state.rows.try_push(self.form, value, key)? },
-            None => state.skipped += 1,
+        // SAFETY: the state's columns were made from these arguments' types, unless it converts.
+        unsafe {
+            match (self.form, self.row(call)) {
+                (Form::Coloured, _) if state.converts => return None,
+                (Form::Coloured, row) => state.rows.try_push_points(row?)?,
+                (_, Some((value, key))) => state.rows.try_push(self.form, value, key)?,
+                (_, None) => state.skipped += 1,
+            }
         }
         Some(datum)
     }
@@ -121,10 +123,12 @@ impl Signature {
 
     fn first_state<'a>(self, call: Call, accuracy: Option<Accuracy>) -> &'a mut State {
         // SAFETY: a transition function caches nothing else.
-        let Arguments { first, second, .. } = unsafe { Arguments::of(call, self.form) };
+        let Arguments { first, second, conversions } = unsafe { Arguments::of(call, self.form) };
         let columns =
             second.filter(|_| self.key_first).map_or((first, second), |value| (value, Some(first)));
-        State::create(call, self.form, columns, accuracy)
+        let state = State::create(call, self.form, columns, accuracy);
+        state.converts = conversions.iter().any(Option::is_some);
+        state
     }
 }
 

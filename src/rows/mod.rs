@@ -76,6 +76,19 @@ impl Rows {
         unsafe { self.push_fixed(form, value, key, Spool::try_append) }
     }
 
+    /// The same for a row's two points, which are added together or not at all, blue first.
+    ///
+    /// # Safety
+    /// Both datums are of the value column's type.
+    #[inline(always)]
+    pub unsafe fn try_push_points(&mut self, (red, blue): (Datum, Datum)) -> Option<()> {
+        let kind = self.value.kind?;
+        // SAFETY: the caller's promise.
+        let points =
+            unsafe { [Coloured::blue(to_key(kind, blue)), Coloured::red(to_key(kind, red))] };
+        self.spool.try_append(bytemuck::cast_slice(&points)).then(|| self.count += 2)
+    }
+
     /// # Safety
     /// The datums are of the columns' types.
     #[inline(always)]

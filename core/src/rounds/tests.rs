@@ -70,6 +70,20 @@ fn long_coloured_lists_in_memory() {
 }
 
 #[test]
+fn points_of_both_colours_or_neither() {
+    for_seeds(300, |rng| {
+        let (reds, blues) = (rng.random(), rng.random());
+        let keys = any_keys(rng, 1500).into_iter();
+        let points: Vec<Coloured> = keys
+            .map(|key| Coloured::new(key, rng.random_bool(reds), rng.random_bool(blues)))
+            .collect();
+        let host = TestHost::new(8192);
+        let count = exact(&Workspace::new(&host, 1 << 20), &&points[..]).unwrap();
+        assert_eq!(count.pairs, brute_force(&points));
+    });
+}
+
+#[test]
 fn nearly_sorted_lists_in_memory_use_cells_and_no_blocks() {
     for shape in [Shape::Outliers(0.002), Shape::Jitter(3000)] {
         let keys = shape.keys(800_000, &mut Rng::seed_from_u64(1));
