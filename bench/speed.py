@@ -28,7 +28,7 @@ def scan(report: Report, tables: Tables) -> None:
         base, *times = seconds(
             tables.query(f"SELECT sum(score) FROM {table}"),
             *queries,
-            rounds=7 if shape == "random" else 3,
+            rounds=7,
         )
         titles = [f"{kind}, {work_mem}" for kind in ["Exact", "Estimate"] for work_mem in worst]
         report.row(
@@ -50,14 +50,20 @@ def scan(report: Report, tables: Tables) -> None:
             most,
         )
     table = tables.results()
-    count, full = seconds(
-        *(
-            tables.query(f"SELECT {call}(score) FROM {table}")
-            for call in ["inversion_count", "sortedness"]
-        )
+    others = [
+        "sum(score)",
+        "inversion_count(score)",
+        "sortedness(score)",
+        "dominance_count(score, score)",
+    ]
+    base, count, full, red_blue = seconds(
+        *(tables.query(f"SELECT {call} FROM {table}") for call in others)
     )
     report.target(
         "queries", "`sortedness(score)` over `inversion_count(score)`, 4MB", full / count, 4
+    )
+    report.target(
+        "queries", "`dominance_count(score, score)` over `sum(score)`, 4MB", red_blue / base
     )
 
 
@@ -126,6 +132,7 @@ def kendall(report: Report, tables: Tables) -> None:
 def types(report: Report, tables: Tables) -> None:
     columns = {
         "unique `text`": "md5(g::text)",
+        "unique `text` with a common prefix": "'https://example.org/' || md5(g::text)",
         "unique `numeric`": "round((1e6 * random())::numeric, 4)",
         "`numeric` with 100,000 values": "floor(1e5 * random())::numeric",
     }
@@ -155,7 +162,7 @@ def groups(report: Report, tables: Tables) -> None:
         sql = f"SELECT sum(c) FROM (SELECT {{}}(x, y) c FROM {table} GROUP BY grp) grouped"
         calls = ["corr", "inversion_count", "kendall_tau"]
         base, *ours = seconds(
-            *(tables.query(sql.format(call), work_mem=work_mem) for call in calls), rounds=1
+            *(tables.query(sql.format(call), work_mem=work_mem) for call in calls)
         )
         for call, time in zip(calls[1:], ours, strict=True):
             report.target(
@@ -177,8 +184,7 @@ def windows(report: Report, tables: Tables) -> None:
             *(
                 tables.query(sql.format(call), work_mem=AMPLE)
                 for call in ["sum(id)", "inversion_count(score)"]
-            ),
-            rounds=1,
+            )
         )
         report.target(
             "queries", f"sliding frame of {size:,} rows, over `sum` of a `bigint`", ours / base, 3
