@@ -133,6 +133,7 @@ def types(report: Report, tables: Tables) -> None:
     columns = {
         "unique `text`": "md5(g::text)",
         "unique `text` with a common prefix": "'https://example.org/' || md5(g::text)",
+        "`text` that is unique but for 1%": "CASE WHEN g % 100 = 0 THEN '' ELSE md5(g::text) END",
         "unique `numeric`": "round((1e6 * random())::numeric, 4)",
         "`numeric` with 100,000 values": "floor(1e5 * random())::numeric",
     }

@@ -8,13 +8,15 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use crate::kernel::{self, Split};
 use crate::memory::Scratch;
 use crate::point::{Census, Point};
+use crate::source::read_all;
 use crate::workspace::STRIDE;
 use crate::{Result, Workspace, reduction, tally};
 
 /// A tally of this many keys stays in the L1 cache.
 const TALLY_UP_TO: u64 = 2048;
 
-/// A tally beats the kernel if the rarer colour is one point in this many, or has this many in all.
+/// Such a tally beats the kernel if the rarer colour is at most one point in this many, or has at
+/// most this many in all.
 const RARE: u64 = 32;
 
 /// Levels that split at a sampled key. Deeper ones halve the range of keys, so at most 64 follow.
@@ -132,8 +134,10 @@ fn count_coloured<P: Point>(
     };
     let parts = &mut spare[..points.len()];
     let split = split(ws, points, parts, pivot.min(max - 1))?;
-    let (lows, highs) = parts.split_at_mut(split.lows);
+    // Moving the parts back leaves each of them the whole of `spare`.
+    read_all(ws, &&*parts, points)?;
+    let (lows, highs) = points.split_at_mut(split.lows);
     Ok(split.crossings
-        + count_coloured(ws, lows, points, level + 1)?
-        + count_coloured(ws, highs, points, level + 1)?)
+        + count_coloured(ws, lows, spare, level + 1)?
+        + count_coloured(ws, highs, spare, level + 1)?)
 }

@@ -105,7 +105,7 @@ pub(super) struct Sequence<'a, T> {
     window: [T; WINDOW],
 }
 
-/// A whole number of blocks of keys or pairs.
+/// Items read at a time: a block of keys, and whole blocks of pairs.
 const WINDOW: usize = BLOCK_SIZE / 8;
 
 impl<'a, T: Pod> Sequence<'a, T> {

@@ -1,7 +1,7 @@
 //! Ranks for a column without fixed-width keys: numbers that order as its values do.
 //!
 //! PostgreSQL's sort can always supply them, but it is the slow part, so it gets as few rows as
-//! possible: only those whose abbreviated keys are not unique, or only one copy of each value.
+//! possible: only those whose abbreviated keys are not unique, or about one copy of each value.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
@@ -17,9 +17,6 @@ use super::sorter::Sorter;
 
 /// Fewer rows are sorted as quickly by PostgreSQL alone.
 const SHORTCUTS_FROM: u64 = 256;
-
-/// If a row has one twin on average, a sample of `8 * sqrt(n)` of `n` rows holds this many pairs.
-const TWINS_IN_SAMPLE: usize = 32;
 
 enum Shortcut {
     /// About how many different values there are, and their mean size.
@@ -69,7 +66,8 @@ impl Field<'_> {
         Ok(sorter)
     }
 
-    /// Judges from a sample whether a row has a twin on average, by value and by abbreviation.
+    /// Judges from a sample of about `8 * sqrt(n)` rows whether values, or abbreviations, repeat
+    /// often. If a row has one twin on average, such a sample holds 32 pairs of twins.
     fn shortcut(self, may_abbreviate: bool) -> Result<Shortcut> {
         let count = self.rows.count;
         if count < SHORTCUTS_FROM {
@@ -94,15 +92,13 @@ impl Field<'_> {
             }
             Ok(())
         })?;
-        hashes.sort_unstable();
-        abbreviations.sort_unstable();
-        Ok(match abbreviator {
-            _ if has_twins(&hashes) => {
-                Shortcut::Repeats(distinct(&hashes).min(count as usize), bytes / hashes.len())
-            }
-            Some(abbreviator) if !has_twins(&abbreviations) => Shortcut::Abbreviations(abbreviator),
-            _ => Shortcut::None,
-        })
+        let width = bytes / hashes.len();
+        if let Some(distinct) = distinct_if_repeated(hashes, count as usize) {
+            return Ok(Shortcut::Repeats(distinct, width));
+        }
+        Ok(abbreviator
+            .filter(|_| distinct_if_repeated(abbreviations, count as usize).is_none())
+            .map_or(Shortcut::None, Shortcut::Abbreviations))
     }
 
     /// Calls `emit` with each rank and row. A run of equal abbreviations owns the ranks from its
@@ -166,13 +162,13 @@ impl Field<'_> {
     }
 }
 
-fn has_twins(sorted_sample: &[i64]) -> bool {
-    sorted_sample.windows(2).filter(|pair| pair[0] == pair[1]).count() >= TWINS_IN_SAMPLE
-}
-
-/// Chao's estimate of the different values in all: those seen once and twice tell of those unseen.
-fn distinct(sorted_sample: &[i64]) -> usize {
-    let values = || sorted_sample.chunk_by(i64::eq);
+/// About how many different values `rows` rows have, if a good share of the rows are repeats.
+fn distinct_if_repeated(mut sample: Vec<i64>, rows: usize) -> Option<usize> {
+    sample.sort_unstable();
+    let values = || sample.chunk_by(i64::eq);
     let [once, twice] = [1, 2].map(|times| values().filter(|run| run.len() == times).count());
-    values().count() + once * once / (2 * twice + 2)
+    // Chao's estimator: the values seen once and twice tell how many were not seen.
+    let (seen, unseen) = (values().count(), once * once / (2 * twice + 2));
+    // A few common values are worth it among unique ones only if they are a quarter of the rows.
+    (seen + unseen < rows || seen <= sample.len() / 4 * 3).then(|| rows.min(seen + unseen))
 }

@@ -199,8 +199,10 @@ impl Table {
 
     /// Adds a new string to a table that is not full. A datum is under 1 GB, so `u32` holds its end.
     fn insert(&mut self, string: &[u8]) -> Result<u32> {
-        let Self { numbers, bytes, bounds, hasher, .. } = self;
-        bytes.try_reserve(string.len())?;
+        let Self { numbers, bytes, bounds, hasher, budget } = self;
+        if bytes.capacity() - bytes.len() < string.len() {
+            bytes.try_reserve_exact(bytes.len().min(*budget - bytes.len()).max(string.len()))?;
+        }
         bounds.try_reserve(1)?;
         bytes.extend_from_slice(string);
         bounds.push(bytes.len() as u32);
