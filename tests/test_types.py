@@ -192,9 +192,9 @@ def test_abbreviated_keys_that_are_mostly_unique(db, value):
         pytest.param("n % 25000", id="more values than the parts hold"),
         pytest.param("CASE WHEN id % 2 = 0 THEN n % 5 ELSE n END", id="a long tail"),
         pytest.param("CASE WHEN id % 10 = 0 THEN 0 ELSE n END", id="one common value"),
-        pytest.param("repeat(md5((n % 900)::text), 1 + id % 97 / 96 * 2000)", id="huge values"),
+        pytest.param("repeat(md5((n % 900)::text), 1 + id % 997 / 996 * 2000)", id="huge values"),
         pytest.param("mac", id="fixed length"),
-        pytest.param("(enum_range(NULL::many))[1 + n % 2000]", id="passed by value"),
+        pytest.param("(n % 2000)::text::many", id="passed by value"),
     ],
 )
 def test_values_that_repeat(db, value):
