@@ -34,7 +34,7 @@ def main_query(server):
     server.script("init")
     server.script("start")
     with server.connect() as db:
-        db.run("CREATE EXTENSION inversions")
+        db.run("CREATE EXTENSION inversions VERSION '0.1.0'; ALTER EXTENSION inversions UPDATE")
         return db.value(
             "SELECT inversion_count(score ORDER BY id) FROM (VALUES (1, 9), (3, 1), (2, "
             "5)) results(id, score)"
