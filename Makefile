@@ -7,7 +7,7 @@ PYTHON = target/venv/bin/python
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
 .PHONY: all install uninstall demo demo-flights test test-server test-versions lint \
-	bench soak valgrind fuzz package clean
+	bench soak stress valgrind fuzz package clean
 
 all:
 	@scripts/build.sh
@@ -45,6 +45,9 @@ bench: all
 
 soak:
 	@SOAK_SECONDS=120 $(MAKE) --no-print-directory test-server ARGS='-s tests/test_soak.py'
+
+stress:
+	@STRESS_SECONDS=600 $(MAKE) --no-print-directory test-server ARGS='-s tests/test_stress.py'
 
 valgrind:
 	@scripts/setup.sh valgrind

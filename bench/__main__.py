@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import brin, core, resources, speed
+from bench import brin, core, diagnostics, resources, speed
 from bench.report import Report
 from bench.tables import Tables
 from harness import Cluster
@@ -25,6 +25,8 @@ SECTIONS: dict[str, Section] = {
     "cancel": resources.cancel,
     "large": resources.large,
     "brin": brin.predictions,
+    "partitions": diagnostics.partitions,
+    "clustering": diagnostics.clustering,
 }
 
 

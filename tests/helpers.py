@@ -3,9 +3,12 @@
 import bisect
 import contextlib
 import itertools
+import subprocess
 
 import psycopg
 import pytest
+
+from harness import ROOT, pg_config
 
 
 def self_join(db, table, value="v", key="id"):
@@ -32,7 +35,7 @@ def column(db, sql):
 def raises(sqlstate, *words):
     """Expects an error with this SQLSTATE whose message or hint has these words."""
     with pytest.raises(psycopg.Error) as caught:
-        yield
+        yield caught
     assert caught.value.sqlstate == sqlstate, caught.value
     for word in words:
         assert word in str(caught.value)
@@ -60,3 +63,12 @@ def require_extension(db, name):
     if not db.value("SELECT count(*) FROM pg_available_extensions WHERE name = %s", [name]):
         pytest.skip(f"this server has no {name}")
     db.run(f"CREATE EXTENSION {name}")
+
+
+def compile_library(cluster, name):
+    """Builds a C file of this folder for the server, and returns the library's path."""
+    library, source = cluster.directory / f"{name}.so", ROOT / f"tests/{name}.c"
+    include = pg_config("--includedir-server")
+    subprocess.run(["cc", "-shared", "-fPIC", "-I", include, "-o", library, source], check=True)
+    library.chmod(0o755)
+    return library

@@ -117,3 +117,25 @@ def test_an_estimate_is_never_more_than_all_pairs(db):
     db.set(work_mem="64kB")
     found, line = db.with_method("SELECT approx_inversion_count(v, 0.3, 0.1) FROM t")
     assert "sampling" in line and found == N * (N - 1) // 2
+
+
+@pytest.mark.parametrize(
+    "calls",
+    [
+        "approx_inversion_count(g, 0.05)",
+        "approx_inversion_count(g, '0.05')",
+        "approx_inversion_count(g, 0.05::real ORDER BY g)",
+        "approx_inversion_count(g, 1 / 20::float8) OVER ()",
+        "approx_inversion_count(g, (SELECT 0.05))",
+        "inversion_count(g, 0.05), approx_inversion_count(g, 0.05)",
+    ],
+)
+def test_an_epsilon_in_the_place_of_a_key(db, calls):
+    with raises("22023", "is a key, not 0.05", "approx_inversion_count(value, 0.05, 0.001)"):
+        db.run(f"SELECT {calls} FROM generate_series(1, 9) g")
+
+
+def test_keys_that_are_not_an_epsilon(db):
+    calls = """approx_inversion_count(-g, g / 10.0), approx_inversion_count(-g, 1),
+               inversion_count(-g, 0.05), approx_inversion_count(0, random())"""
+    assert db.row(f"SELECT {calls} FROM generate_series(1, 9) g") == (36, 0, 0, 0)

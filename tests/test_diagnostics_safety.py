@@ -85,6 +85,7 @@ def test_on_a_standby():
     with Cluster() as cluster:
         with cluster.start().connect() as primary:
             primary.run(f"CREATE EXTENSION inversions; {TABLE}")
+            primary.run("CREATE UNLOGGED TABLE unlogged AS TABLE t")
             expected = results(primary)
             primary.run("CHECKPOINT")
         cluster.script("stop")
@@ -94,6 +95,8 @@ def test_on_a_standby():
             standby.set(work_mem="64kB")
             assert standby.value("SELECT pg_is_in_recovery()")
             assert results(standby) == expected
+            with raises("0A000", "during recovery"):
+                standby.run("SELECT table_sortedness('unlogged')")
 
 
 def test_progress(db):
@@ -189,24 +192,14 @@ def test_constants_survive_any_output_style(db, user):
     assert db.value("SELECT rows_read FROM table_sortedness('p', '{x}')") == 24
 
 
-def test_an_indexs_own_functions_run_as_the_tables_owner(db, user):
-    db.run(f"""CREATE FUNCTION who(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
-               AS $$ BEGIN RAISE NOTICE '%', current_user; RETURN n; END $$;
-               ALTER TABLE t OWNER TO {user}, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
-               CREATE INDEX named ON t (who(v)) WHERE v < 9""")
-    db.notices.clear()
-    assert db.row("SELECT row_count, current_user FROM index_clustering('named')") == (
-        8,
-        "postgres",
-    )
-    assert set(db.notices) == {user}
+def test_a_clustered_table_is_clustered_under_a_policy(db, user):
+    db.run(f"""ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (v % 300 = 0);
+               GRANT SELECT ON t TO {user}; SET ROLE {user}""")
+    assert db.row(f"SELECT row_count, ratio FROM {CALLS[2]}") == (33, 1)
 
 
-def test_the_callers_search_path_does_not_steer_the_owners_code(db, user):
-    db.run(f"""CREATE FUNCTION size(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
-               AS 'BEGIN RETURN abs(n); END';
-               CREATE INDEX sized ON t (size(v)) WHERE size(v) < 9; GRANT SELECT ON t TO {user};
-               CREATE SCHEMA own AUTHORIZATION {user}; SET ROLE {user};
-               CREATE FUNCTION own.abs(int) RETURNS int RETURN 0;
-               SET search_path = own, pg_catalog, public""")
-    assert db.value("SELECT row_count FROM index_clustering('sized')") == 8
+def test_the_hint_for_an_index_can_be_followed(db):
+    db.run("CREATE INDEX ranges ON t USING brin (v)")
+    with raises("42809", "Pass its table") as caught:
+        db.run("SELECT table_sortedness('ranges')")
+    assert "index_clustering" not in str(caught.value)

@@ -88,3 +88,27 @@ def test_other_relations_are_refused(db):
         measure(db, "t")
     with raises("42P01"):
         measure(db, "1")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "DROP wide",
+        "ADD more text DEFAULT repeat('x', 500)",
+        "DROP wide, ADD more int, ADD still_more int8 DEFAULT 1",
+        "ADD more text DEFAULT repeat('x', 5000)",
+    ],
+)
+def test_the_ideal_allows_for_columns_dropped_and_added(db, change):
+    db.run(f"""CREATE TABLE w AS SELECT id, repeat('x', 500) wide FROM t; ALTER TABLE w {change};
+               CREATE INDEX i ON w (id)""")
+    (before,) = measure(db)
+    db.run("CLUSTER w USING i")
+    assert before["ideal_page_switches"] == measure(db)[0]["page_switches"]
+
+
+def test_rows_updated_in_place_count_once(db):
+    db.run("""CREATE TABLE h WITH (fillfactor = 30) AS TABLE t; CREATE INDEX i ON h (b);
+              UPDATE h SET a = 1; SET work_mem = '64kB'""")
+    (found,) = measure(db)
+    assert (found["row_count"], found["page_switches"]) == (3750, switches(db, "h", "b"))

@@ -1,5 +1,9 @@
 """The keyed forms give one answer under every plan."""
 
+import os
+import socket
+import struct
+
 import pytest
 from helpers import column, force_parallel, inversions, raises, self_join
 
@@ -180,3 +184,79 @@ def test_handed_over_files_stay_within_temp_file_limit_across_rescans(db):
     assert column(db, sql.format("")) == [db.value("SELECT inversion_count(v, k) FROM t")] * 12
     with raises("53400"):
         db.run(sql.format("GROUP BY g"))
+
+
+@pytest.fixture
+def handed_over(db):
+    """A query whose workers hand over about 1.6 MB in files."""
+    db.run("""CREATE TABLE r AS SELECT id, random() score FROM generate_series(1, 100000) id;
+              ANALYZE r; SET parallel_leader_participation = off""")
+    force_parallel(db)
+    return "SELECT inversion_count(score, id) FROM r"
+
+
+@pytest.mark.heavy
+def test_workers_files_go_with_their_query_while_another_is_suspended(cluster, db, handed_over):
+    db.run("""CREATE FUNCTION ids() RETURNS SETOF int LANGUAGE sql STABLE
+              AS 'SELECT id FROM r WHERE score < 0.001';
+              BEGIN; DECLARE c CURSOR FOR SELECT ids(); FETCH c""")
+    for _ in range(3):
+        assert db.analyze(handed_over)["Temp Written Blocks"] > 0
+        assert not cluster.temp_files()
+
+
+@pytest.mark.heavy
+def test_workers_files_go_with_their_query_while_a_portal_is_partly_fetched(
+    cluster, db, handed_over
+):
+    def message(kind, body):
+        return kind + struct.pack("!i", len(body) + 4) + body
+
+    db.run("BEGIN")
+    # libpq cannot fetch part of a portal, so these are the protocol's own messages.
+    with socket.socket(fileno=os.dup(db.connection.pgconn.socket)) as wire:
+        wire.settimeout(60)
+        wire.sendall(
+            message(b"P", b"\0SELECT id FROM r WHERE score < 0.001\0\0\0")
+            + message(b"B", b"open\0\0" + bytes(6))
+            + message(b"E", b"open\0" + struct.pack("!i", 1))
+            + message(b"S", b"")
+        )
+        replies = b""
+        while not replies.endswith(message(b"s", b"") + message(b"Z", b"T")):
+            replies += wire.recv(4096)
+    assert db.analyze(handed_over)["Temp Written Blocks"] > 0
+    assert not cluster.temp_files()
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("how", ["nested", "rescanned"])
+def test_workers_files_do_not_pile_up_within_a_query(db, handed_over, how):
+    """By a query that runs inside a parallel one, and by a Gather that is rescanned."""
+    db.run(f"""CREATE FUNCTION counted() RETURNS bigint PARALLEL RESTRICTED STABLE LANGUAGE sql
+               AS $$ {handed_over} $$;
+               CREATE FUNCTION on_disk(bigint) RETURNS numeric PARALLEL RESTRICTED LANGUAGE sql AS $$
+               SELECT coalesce(sum((pg_stat_file(path || '/' || name)).size), 0)
+               FROM pg_ls_dir('base/pgsql_tmp', true, false) directory,
+                    concat('base/pgsql_tmp/', directory) path, pg_ls_dir(path) name $$""")
+    db.set(enable_material="off", enable_memoize="off")
+    sql = {
+        "nested": "SELECT on_disk(counted()) FROM r WHERE id <= 6",
+        "rescanned": f"""SELECT on_disk(c) FROM generate_series(1, 6) n
+                         LEFT JOIN ({handed_over} OFFSET 0) counts (c) ON c > n""",
+    }[how]
+    assert "Gather" in db.plan(sql) and db.analyze(sql)["Temp Written Blocks"] > 6 * 190
+    sizes = column(db, sql)
+    assert len(sizes) == 6 and max(sizes) <= 2 * 16 * 100000
+
+
+@pytest.mark.heavy
+def test_sorted_grouping_sets_share_one_budget(db):
+    db.run("CREATE TABLE t AS SELECT 0 g, -id v FROM generate_series(1, 1000000) id")
+    db.set(work_mem="8MB", enable_hashagg="off")
+    keys = ", ".join(f"g + {at}" for at in range(6))
+    before = db.memory("VmHWM") - db.memory("RssShmem")
+    found = column(db, f"SELECT inversion_count(v, -v) FROM t GROUP BY ROLLUP ({keys})")
+    assert found == [1000000 * 999999 // 2] * 7
+    # The sort, the states and the count may each take work_mem.
+    assert db.memory("VmHWM") - db.memory("RssShmem") - before < (3 * 8 + 8) << 20

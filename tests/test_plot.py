@@ -1,6 +1,7 @@
 """`sortedness_plot` draws each layout as it is."""
 
 import pytest
+from conftest import create_database
 from helpers import column, raises
 
 
@@ -67,6 +68,12 @@ def test_partitions_lie_side_by_side(db):
 
 def test_labels_stay_on_one_short_line(db):
     assert plot(db, "E'a\\n' || repeat('é', 99)", 1)[4].endswith("| a " + "é" * 27 + "...")
+
+
+def test_labels_are_whole_characters_in_a_database_without_an_encoding(cluster):
+    with cluster.connect(create_database(cluster, "TEMPLATE template0 ENCODING SQL_ASCII")) as db:
+        db.run("CREATE EXTENSION inversions")
+        assert plot(db, "repeat('é', 99)", 1)[4].endswith("| " + "é" * 29 + "...")
 
 
 def test_no_values(db):

@@ -1,14 +1,11 @@
 """Serialised states that leave their query, and go to a database where OIDs differ."""
 
 import random
-import subprocess
 
 import psycopg
 import pytest
 from conftest import create_database
-from helpers import raises, self_join
-
-from harness import ROOT, pg_config
+from helpers import compile_library, raises, self_join
 
 SETUP = """
 CREATE TYPE mood AS ENUM ('low', 'fair', 'high'); CREATE COLLATION bytewise FROM "C";
@@ -27,13 +24,7 @@ GATHER = (
 
 @pytest.fixture(scope="module")
 def setup(cluster):
-    library = cluster.directory / "relay.so"
-    include = pg_config("--includedir-server")
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", "-I", include, "-o", library, ROOT / "tests/relay.c"], check=True
-    )
-    library.chmod(0o755)
-    return SETUP.format(library=library)
+    return SETUP.format(library=compile_library(cluster, "relay"))
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import pytest
 from helpers import column, raises
 
+from harness import ROOT
 from harness.layouts import LAYOUTS, create_layout, real_brin_reads
 
 
@@ -187,3 +188,32 @@ def test_null_parameters(db, table):
     for arguments in ["exact => NULL", "'{v,NULL}'"]:
         with raises("22023", "NULL"):
             db.run(f"SELECT table_sortedness('t', {arguments})")
+
+
+@pytest.mark.heavy
+def test_a_nearly_empty_table(db):
+    db.run("""CREATE TABLE t (v int, rare int, padding char(380)) WITH (fillfactor = 12);
+              INSERT INTO t SELECT g, CASE WHEN g % 9000 < 2 THEN g END, ''
+              FROM generate_series(1, 40000) g""")
+    assert measure(db, pages_per_range=32, name="rare")["advice"].startswith(
+        ("Uncertain", "No val")
+    )
+    db.run("DELETE FROM t WHERE v <= 39200")
+    found = measure(db, pages_per_range=32)
+    assert found["score"] == 1 and found["score_error"] < 0.1 and found["rows_read"] == 800
+
+
+def test_a_virtual_generated_column(db):
+    if db.major < 18:
+        pytest.skip("needs PostgreSQL 18")
+    db.run("""CREATE TABLE t (id int, v text GENERATED ALWAYS AS (nullif(id * 37 % 101, 5)::text));
+              INSERT INTO t SELECT generate_series(1, 500)""")
+    check(db, "t", 1)
+
+
+def test_physical_order_by_ctid_is_per_partition(db):
+    db.run("""CREATE TABLE p (v int) PARTITION BY RANGE (v);
+              CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (500);
+              CREATE TABLE p2 PARTITION OF p DEFAULT; INSERT INTO p SELECT generate_series(0, 999)""")
+    assert "GROUP BY tableoid" in (ROOT / "README.md").read_text()
+    assert column(db, "SELECT inversion_count(v, ctid) FROM p GROUP BY tableoid") == [0, 0]

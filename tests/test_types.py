@@ -1,5 +1,7 @@
 """Types without a fixed-width key, and collations."""
 
+import itertools
+
 import pytest
 from helpers import (
     create_nondeterministic_collation,
@@ -212,3 +214,30 @@ def test_values_that_repeat(db, value):
     for work_mem in ["64kB", "256kB", "64MB"]:
         db.set(work_mem=work_mem)
         assert db.row(sql + "t") == expected
+
+
+def test_a_null_without_a_type(db):
+    calls = """inversion_count(g, NULL), kendall_tau(g, NULL), (sortedness(g, NULL)).null_count,
+               approx_inversion_count(g, NULL, 0.1, 0.1), dominance_count(NULL, NULL),
+               dominance_count('b', 'a')"""
+    assert db.row(f"SELECT {calls} FROM generate_series(1, 3) g") == (0, None, 3, 0, 0, 3)
+    with raises("42883"):
+        db.run("SELECT inversion_count(1, 'a')")
+
+
+@pytest.mark.parametrize("zone", ["UTC", "America/Lima", "Asia/Tokyo"])
+@pytest.mark.parametrize(
+    "types", list(itertools.permutations(["date", "timestamp", "timestamptz"], 2)), ids="-".join
+)
+def test_times_beyond_the_other_colours_range(db, types, zone):
+    shared = ["'infinity'", "'2000-01-01'", "'-infinity'"]
+    extremes = {
+        "date": ["'3000000-01-01'", "'4714-11-24 BC'"],
+        "timestamp": ["'294276-12-31 23:59:59.999999'", "'4714-11-24 00:00 BC'"],
+        "timestamptz": ["'294276-12-31 23:59:59.999999+00'", "'4714-11-24 00:00+00 BC'"],
+    }
+    red, blue = (f"unnest(ARRAY[{', '.join(shared + extremes[it])}]::{it}[])" for it in types)
+    db.set(timezone=zone)
+    db.run(f"CREATE TABLE t AS SELECT random() id, r, b FROM {red} r, {blue} b")
+    pairs = db.value("SELECT count(*) FROM t x, t y WHERE x.id < y.id AND x.r > y.b")
+    assert db.value("SELECT dominance_count(r, b ORDER BY id) FROM t") == pairs

@@ -2,11 +2,13 @@
 //!
 //! A support function is told one collation for all of them, so this looks at the expressions.
 
-use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
+use pgrx::pg_sys::{self, Aggref, Datum, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
 
 use super::conversion::{Conversion, common_type};
+use super::mistakes;
 use crate::pg::{Call, Context, Report, SqlState, cast, oids, pointers, to_oid};
 use crate::rows::{Column, Form};
+use inversions_wire::Kind;
 
 /// What a transition function needs to know about its arguments.
 #[derive(Clone, Copy)]
@@ -17,6 +19,9 @@ pub struct Arguments {
     pub second: Option<Column>,
     /// How to bring red and blue to the type of `first`.
     pub conversions: [Option<Conversion>; 2],
+    /// The type of a key that may have been meant as an epsilon.
+    suspect_key: Option<Oid>,
+    has_untyped_key: bool,
 }
 
 impl Arguments {
@@ -27,6 +32,18 @@ impl Arguments {
         unsafe { call.cached(|context| Self::work_out(call, form, context)) }
     }
 
+    /// Raises an error if the key of a group's first row shows that the call is a mistake.
+    ///
+    /// # Safety
+    /// `key` is the second argument of the call that this was made for.
+    pub unsafe fn check_key(self, key: Datum) {
+        // SAFETY: the caller's promise.
+        self.suspect_key.inspect(|&type_oid| unsafe { mistakes::refuse_epsilon(type_oid, key) });
+        if self.has_untyped_key {
+            Column::new(pg_sys::UNKNOWNOID, Oid::INVALID);
+        }
+    }
+
     fn work_out(call: Call, form: Form, context: Context) -> Self {
         let expressions = match call.window_node() {
             Some(node) => window_arguments(call, node, form),
@@ -35,11 +52,25 @@ impl Arguments {
         if form == Form::Coloured {
             let types = [0, 1].map(|at| describe(expressions[at]).0);
             let common = common_type(types);
-            let first = Column::new(common, call.info().fncollation);
+            // Two literals without a type have no collation either.
+            let is_untyped = types == [pg_sys::UNKNOWNOID; 2];
+            let collation =
+                if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { call.info().fncollation };
+            let first = Column::new(common, collation);
             let conversions = types.map(|from| Conversion::new(from, common, context));
-            return Self { first, second: None, conversions };
+            return Self {
+                first,
+                second: None,
+                conversions,
+                suspect_key: None,
+                has_untyped_key: false,
+            };
         }
+        let key = expressions.get(1).filter(|_| form == Form::Keyed);
+        let suspect = key.filter(|key| mistakes::may_be_epsilon(call, key));
         let column = |at: usize| match describe(expressions[at]) {
+            // A literal without a type is NULL, or is refused when it arrives.
+            (pg_sys::UNKNOWNOID, _) => Column::fixed(Kind::Bool),
             (type_oid, collation) if form == Form::Keyed => Column::new(type_oid, collation),
             (type_oid, _) => Column::new(type_oid, call.info().fncollation),
         };
@@ -47,6 +78,8 @@ impl Arguments {
             first: column(0),
             second: (form == Form::Keyed).then(|| column(1)),
             conversions: [None; 2],
+            suspect_key: suspect.map(|key| describe(key).0),
+            has_untyped_key: key.is_some_and(|key| describe(key).0 == pg_sys::UNKNOWNOID),
         }
     }
 }

@@ -3,6 +3,8 @@
 //! Declaring them `anycompatible` would not do: that compares `real` with `numeric` as `real`,
 //! and `char` with `text` as whichever comes first.
 
+use std::ffi::c_int;
+
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
 use crate::pg::{Context, text};
@@ -13,6 +15,9 @@ pub fn common_type(types: [Oid; 2]) -> Oid {
     // operator's row is read before it is released.
     unsafe {
         let [red, blue] = types.map(|type_oid| pg_sys::getBaseType(type_oid));
+        if [red, blue] == [pg_sys::UNKNOWNOID; 2] {
+            return pg_sys::TEXTOID;
+        }
         if red == blue || blue == pg_sys::UNKNOWNOID {
             return red;
         }
@@ -38,9 +43,13 @@ pub fn common_type(types: [Oid; 2]) -> Oid {
 
 /// An implicit cast of one argument.
 #[derive(Clone, Copy)]
-pub struct Conversion {
-    cast: *mut pg_sys::ExprState,
-    input: *mut pg_sys::ExprContext,
+pub enum Conversion {
+    Cast {
+        cast: *mut pg_sys::ExprState,
+        input: *mut pg_sys::ExprContext,
+    },
+    /// To a timestamp. The cast would fail out of range, where `>` does not.
+    Widen(unsafe fn(Datum, *mut c_int) -> i64),
 }
 
 impl Conversion {
@@ -49,6 +58,9 @@ impl Conversion {
         // SAFETY: the nodes are filled in as their tags say, and all that is made lives in `context`.
         context.enter(|| unsafe {
             let from = Some(pg_sys::getBaseType(from)).filter(|&from| from != to)?;
+            if let Some(widen) = widening(from, to) {
+                return Some(Self::Widen(widen));
+            }
             let node = |type_| pg_sys::Expr { type_ };
             let xpr = node(NodeTag::T_CaseTestExpr);
             let input = context.place(pg_sys::CaseTestExpr {
@@ -76,7 +88,7 @@ impl Conversion {
                     c"dominance count".as_ptr(),
                 )
             };
-            Some(Self {
+            Some(Self::Cast {
                 cast: pg_sys::ExecInitExpr(cast.cast(), std::ptr::null_mut()),
                 input: pg_sys::CreateStandaloneExprContext(),
             })
@@ -88,14 +100,44 @@ impl Conversion {
     /// # Safety
     /// `value` is of the type that this converts from.
     pub unsafe fn apply(self, value: Datum) -> Option<Datum> {
+        let (cast, input) = match self {
+            Self::Cast { cast, input } => (cast, input),
+            Self::Widen(widen) => {
+                // An overflow gives an infinity. It belongs between that and every finite time, and
+                // is only ever compared with the other colour, which cannot overflow.
+                let mut overflow = 0;
+                // SAFETY: the caller's promise.
+                let time = unsafe { widen(value, &mut overflow) };
+                return Some((time - i64::from(overflow.signum())).into());
+            }
+        };
         let mut is_null = false;
         // SAFETY: the cast reads its input from this field. It may raise an error, so it runs
         // behind the boundary, in a closure that owns nothing.
         let result = unsafe {
-            ((*self.input).caseValue_datum, (*self.input).caseValue_isNull) = (value, false);
-            let evaluate = (*self.cast).evalfunc.expect("an expression that is ready to run");
-            pg_sys::ffi::pg_guard_ffi_boundary(|| evaluate(self.cast, self.input, &mut is_null))
+            ((*input).caseValue_datum, (*input).caseValue_isNull) = (value, false);
+            let evaluate = (*cast).evalfunc.expect("an expression that is ready to run");
+            pg_sys::ffi::pg_guard_ffi_boundary(|| evaluate(cast, input, &mut is_null))
         };
         (!is_null).then_some(result)
     }
+}
+
+/// The function with which `>` widens a date or a timestamp.
+fn widening(from: Oid, to: Oid) -> Option<unsafe fn(Datum, *mut c_int) -> i64> {
+    Some(match (from, to) {
+        (pg_sys::DATEOID, pg_sys::TIMESTAMPOID) => |date: Datum, overflow| {
+            // SAFETY: any number is a date.
+            unsafe { pg_sys::date2timestamp_opt_overflow(date.value() as i32, overflow) }
+        },
+        (pg_sys::DATEOID, pg_sys::TIMESTAMPTZOID) => |date: Datum, overflow| {
+            // SAFETY: any number is a date.
+            unsafe { pg_sys::date2timestamptz_opt_overflow(date.value() as i32, overflow) }
+        },
+        (pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID) => |time: Datum, overflow| {
+            // SAFETY: any number is a timestamp.
+            unsafe { pg_sys::timestamp2timestamptz_opt_overflow(time.value() as i64, overflow) }
+        },
+        _ => return None,
+    })
 }

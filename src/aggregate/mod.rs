@@ -3,6 +3,7 @@
 mod arguments;
 mod conversion;
 mod finals;
+mod mistakes;
 mod partial;
 mod portable;
 mod transition;
@@ -13,7 +14,7 @@ use pgrx::pg_sys::Datum;
 
 use crate::pg::{Call, Report, SqlState, text};
 use crate::rows::{Column, Form, Rows};
-use crate::storage::{Pool, Sender};
+use crate::storage::Pool;
 use window::Running;
 
 /// The state of every aggregate but a moving one. It lives in the aggregate's memory context.
@@ -37,8 +38,8 @@ impl State {
         accuracy: Option<Accuracy>,
     ) -> &'a mut Self {
         let context = call.aggregate_context();
-        let sender = call.agg_node().filter(|_| partial::is_sender(call)).map(Sender::new);
-        let rows = Rows::new(Pool::of(context, sender), form, value, key);
+        let node = call.agg_node().map(|it| &it.ss.ps).or(call.window_node().map(|it| &it.ss.ps));
+        let rows = Rows::new(Pool::of(context, node), form, value, key);
         // SAFETY: the state is new, and lasts until the aggregate is done with it.
         unsafe {
             &mut *context.place(Self {

@@ -31,7 +31,7 @@ fn splits(call: Call, step: u32) -> bool {
 }
 
 /// Whether the calling node sends its states to another node of the same query.
-pub fn is_sender(call: Call) -> bool {
+fn is_sender(call: Call) -> bool {
     splits(call, pg_sys::AGGSPLITOP_SERIALIZE)
 }
 

@@ -123,7 +123,10 @@ impl Signature {
 
     fn first_state<'a>(self, call: Call, accuracy: Option<Accuracy>) -> &'a mut State {
         // SAFETY: a transition function caches nothing else.
-        let Arguments { first, second, conversions } = unsafe { Arguments::of(call, self.form) };
+        let arguments @ Arguments { first, second, conversions, .. } =
+            unsafe { Arguments::of(call, self.form) };
+        // SAFETY: the arguments are this call's.
+        call.arg(2).inspect(|&key| unsafe { arguments.check_key(key) });
         let columns =
             second.filter(|_| self.key_first).map_or((first, second), |value| (value, Some(first)));
         let state = State::create(call, self.form, columns, accuracy);

@@ -17,6 +17,9 @@ const FEW_VALUES: f64 = 0.15;
 /// With fewer block ranges, the share read says more about their size than about the data.
 const MIN_RANGES: u64 = 4;
 
+/// With an error of this much of a figure's whole scale, the sample supports no advice.
+const UNCERTAIN: f64 = 0.25;
+
 pub fn sentence(layout: Option<Layout>, ranges: u64, sampled: bool) -> String {
     let scope = if sampled { " in the sample" } else { "" };
     let Some(layout) = layout else {
@@ -25,6 +28,12 @@ pub fn sentence(layout: Option<Layout>, ranges: u64, sampled: bool) -> String {
     let Some(score) = layout.score.map(|score| score.value) else {
         return format!("Constant{scope}: there is no order to measure.");
     };
+    if layout.read_share.error > UNCERTAIN
+        || layout.score.is_some_and(|it| it.error > 2.0 * UNCERTAIN)
+    {
+        return "Uncertain: the sample held too few values, so measure it with exact => true."
+            .into();
+    }
     let order = match score {
         IN_ORDER.. => Some("Sorted"),
         _ if score <= -IN_ORDER => Some("Descending"),

@@ -1,17 +1,15 @@
 //! Functions that look at how a table lies on disk.
 //!
-//! They read it with ordinary queries, so grants, row-level security and the snapshot apply.
-//! Those run under the caller's search path, which a policy's functions may rely on, so every
-//! name in them is qualified.
+//! They reach it only through [`access`], so grants, row security and the snapshot apply.
 
+mod access;
 mod advice;
 mod index;
 mod packer;
 mod plot;
 mod progress;
-mod reader;
+mod sample;
 mod table;
-mod target;
 
 use pgrx::pg_sys::Oid;
 

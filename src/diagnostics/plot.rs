@@ -8,11 +8,11 @@ use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
 use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
+use super::access::{Attribute, Leaf, PAGE, Table, places};
 use super::progress::Progress;
-use super::reader::{Reader, places, sample};
-use super::target::Relation;
+use super::sample::sample;
 use super::{int_argument, oid_argument};
-use crate::pg::{Call, Field, OrRaise, OwnedContext, Report, ResultSet, Spi, sql_function, text};
+use crate::pg::{Call, Field, OrRaise, OwnedContext, Report, ResultSet, sql_function, text};
 use crate::rows::{Column, Form, Rows};
 use crate::storage::{Pool, with_workspace};
 
@@ -24,7 +24,7 @@ const RUN_PAGES: u64 = 8;
 const SHADES: [(f64, char); 5] =
     [(0.1, '.'), (0.5, ':'), (2.0, '+'), (4.0, '*'), (f64::INFINITY, '#')];
 
-const LABEL_CHARS: i32 = 29;
+const LABEL_CHARS: usize = 29;
 
 sql_function!(inversions_sortedness_plot, sortedness_plot);
 
@@ -32,18 +32,21 @@ sql_function!(inversions_sortedness_plot, sortedness_plot);
 /// The arguments are a `regclass`, a `text` and two `int`s.
 unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
     let mut result = ResultSet::new(call);
-    let named = Relation::lock(oid_argument(call, 0)?);
+    let named = Table::open(oid_argument(call, 0)?);
     let name = call
         .arg(1)
         .unwrap_or_else(|| Report::bad_parameter("column_name", None, "a column's name").raise());
     // SAFETY: the caller's promise.
     let name = unsafe { text::from_datum(name) };
     let size = [int_argument(call, 2, "width", 1, 1000), int_argument(call, 3, "height", 1, 1000)];
-    let leaves = named.leaves();
-    Spi::connect(|spi| {
-        let column = named.attributes(spi, Some(std::slice::from_ref(&name)))[0].column;
-        let name = text::quoted(&name);
-        let table = Table::new(spi, &named, &leaves, &name);
+    let attributes = named.attributes(Some(std::slice::from_ref(&name)));
+    named.read(|leaves| {
+        let (name, column) = (text::quoted(&name), attributes[0].column);
+        let table = Strip {
+            leaves,
+            attributes: &attributes,
+            pages: leaves.iter().map(|it| it.pages).sum(),
+        };
         let memory = OwnedContext::new();
         let mut rows = Rows::new(
             Pool::of(memory.get(), None),
@@ -53,7 +56,11 @@ unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
         );
         let scope = if table.read(&mut rows) { "sampled rows" } else { "rows" };
         let mut line = |line: String| result.push([Field::text(line.trim_end_matches(' '))]);
-        line(format!("{name} in {}: {} {scope}, by rank of value", named.name, rows.count));
+        line(format!(
+            "{name} in {}: {} {scope}, by rank of value",
+            named.relation.name(),
+            rows.count
+        ));
         let grid = with_workspace(|ws| Grid::new(ws, &*rows.pairs(ws, None)?, size));
         for (cells, least) in grid.cells.chunks(size[0] as usize).zip(&grid.least).rev() {
             let even = rows.count as f64 / grid.cells.len() as f64;
@@ -76,47 +83,42 @@ fn shade(count: u64, even: f64) -> char {
 }
 
 /// One column of the leaves, laid end to end.
-struct Table<'s> {
-    /// Each leaf's reader, and its pages among all.
-    leaves: Vec<(Reader<'s>, Range<u64>)>,
+struct Strip<'a> {
+    leaves: &'a [Leaf<'a>],
+    attributes: &'a [Attribute],
     pages: u64,
 }
 
-impl<'s> Table<'s> {
-    fn new(spi: &'s Spi, named: &Relation, leaves: &[Relation], column: &str) -> Self {
-        let mut table = Self { leaves: Vec::new(), pages: 0 };
-        for leaf in leaves {
-            let pages = table.pages..table.pages + leaf.pages();
-            table.pages = pages.end;
-            table.leaves.push((Reader::new(spi, named, leaf, &[column.to_owned()]), pages));
-        }
-        table
+impl Strip<'_> {
+    /// Each leaf, and its pages among all.
+    fn parts(&self) -> impl Iterator<Item = (&Leaf<'_>, Range<u64>)> {
+        self.leaves.iter().scan(0, |end, leaf| {
+            *end += leaf.pages;
+            Some((leaf, *end - leaf.pages..*end))
+        })
     }
 
     /// Adds each value with its place, and says whether they are only a sample.
     fn read(&self, rows: &mut Rows) -> bool {
         let runs = sample(self.pages.div_ceil(RUN_PAGES), SAMPLE_RUNS);
         let mut progress = Progress::new("sortedness_plot");
-        for (reader, pages) in &self.leaves {
+        for (leaf, pages) in self.parts() {
             let start = places(pages.clone()).start;
-            let mut visit = |place: i64, row: crate::pg::Row| {
-                // SAFETY: the query selects the rows' column, and a place is a `bigint`.
-                row.datum(1)
-                    .into_iter()
-                    .for_each(|value| unsafe { rows.push(value, (start + place).into()) });
+            let visit = |place: i64, values: &[Option<Datum>]| {
+                if let Some(value) = values[0] {
+                    // SAFETY: the value is from the rows' column, and a place is a `bigint`.
+                    unsafe { rows.push(value, (start + place).into()) };
+                }
                 progress.row(|| format!("read {} rows", rows.count));
             };
-            let within = |run: &u64| {
-                [0, 1].map(|end| {
-                    ((run + end) * RUN_PAGES).clamp(pages.start, pages.end) - pages.start
-                })
-            };
+            let within = |run: u64| (run * RUN_PAGES).clamp(pages.start, pages.end) - pages.start;
             match &runs {
-                None => reader.read_all("", &mut visit),
-                Some(runs) => {
-                    let spans = runs.iter().map(within).map(|[first, end]| places(first..end));
-                    reader.read(spans.filter(|span| !span.is_empty()), &mut visit);
-                }
+                None => leaf.read(self.attributes, std::iter::once(0..leaf.pages), visit),
+                Some(runs) => leaf.read(
+                    self.attributes,
+                    runs.iter().map(|&run| within(run)..within(run + 1)),
+                    visit,
+                ),
             }
         }
         runs.is_some()
@@ -125,15 +127,18 @@ impl<'s> Table<'s> {
     /// The value at `place`, on one short line.
     fn label(&self, place: i64) -> String {
         let mut label = String::new();
-        for (reader, pages) in
-            self.leaves.iter().filter(|leaf| places(leaf.1.clone()).contains(&place))
-        {
-            let place = place - places(pages.clone()).start;
-            reader.read(std::iter::once(place..place + 1), &mut |_, row| {
-                label = row.text(1).unwrap_or_default()
+        for (leaf, pages) in self.parts().filter(|part| places(part.1.clone()).contains(&place)) {
+            let place = place - places(pages).start;
+            let page = (place / PAGE) as u64;
+            leaf.read(self.attributes, std::iter::once(page..page + 1), |found, values| {
+                if let Some(value) = values[0].filter(|_| found == place) {
+                    // SAFETY: the value is from this column.
+                    label =
+                        unsafe { text::output(self.attributes[0].type_oid(), value, LABEL_CHARS) };
+                }
             });
         }
-        text::clipped(&label, LABEL_CHARS).replace(|c: char| c.is_ascii_control(), " ")
+        label.replace(|c: char| c.is_ascii_control(), " ")
     }
 }
 

@@ -4,12 +4,12 @@ use inversions_core::{BlockRange, Layout, layout};
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum};
 
+use super::access::{Attribute, Leaf, PAGE, Table, places};
 use super::progress::Progress;
-use super::reader::{PAGE, Reader, places, sample};
-use super::target::{Attribute, Relation};
+use super::sample::sample;
 use super::{advice, int_argument, oid_argument};
 use crate::pg::{
-    self, Call, Field, OrRaise, OwnedContext, Report, ResultSet, Spi, SqlState, sql_function, text,
+    Call, Field, OrRaise, OwnedContext, Report, ResultSet, SqlState, sql_function, text,
 };
 use crate::rows::{Column, Form, Rows};
 use crate::storage::{Pool, with_workspace};
@@ -28,40 +28,53 @@ const MIN_SAMPLE_PAGES: u64 = 4096;
 const MAX_SAMPLE_PAGES: u64 = 65_536;
 const MIN_SAMPLE_RANGES: u64 = 32;
 
+/// A sample that is mostly empty ranges grows, to at most this many times its size.
+const MAX_GROWTH: u64 = 64;
+
 sql_function!(inversions_table_sortedness, table_sortedness);
 
 /// # Safety
 /// The arguments are a `regclass`, a `text[]`, a `boolean` and an `int`.
 unsafe fn table_sortedness(call: Call) -> Option<Datum> {
     let mut result = ResultSet::new(call);
-    let named = Relation::lock(oid_argument(call, 0)?);
+    let named = Table::open(oid_argument(call, 0)?);
     // SAFETY: the caller's promise.
     let names = call.arg(1).map(|array| unsafe { column_names(array) });
     let exact = call
         .arg(2)
         .unwrap_or_else(|| Report::bad_parameter("exact", None, "true or false").raise());
     let pages_per_range = int_argument(call, 3, "pages_per_range", 1, MAX_PAGES_PER_RANGE);
-    let leaves = named.leaves();
-    let attributes = Spi::connect(|spi| named.attributes(spi, names.as_deref()));
-    let mut progress = Progress::new("table_sortedness");
-    for leaf in leaves.iter().filter(|_| !attributes.is_empty()) {
-        Spi::connect(|spi| {
-            let plan = Plan::new(leaf, pages_per_range, exact.value() as u8 != 0);
-            let memory = OwnedContext::new();
-            let pool = Pool::of(memory.get(), None);
-            let (rows_read, columns) =
-                plan.read(spi, (&named, leaf), &attributes, pool, &mut progress);
-            for (attribute, (rows, ranges)) in attributes.iter().zip(columns) {
-                progress.step(|| {
-                    format!("measuring column {} of {}", text::quoted(&attribute.name), leaf.name)
-                });
-                let table = (plan.all_ranges(), plan.pages);
-                let found =
-                    with_workspace(|ws| layout(ws, &*rows.values(ws, None)?, &ranges, table));
-                result.push(plan.report(spi, leaf, attribute, rows_read, found));
+    let attributes = named.attributes(names.as_deref());
+    let (exact, mut progress) = (exact.value() as u8 != 0, Progress::new("table_sortedness"));
+    named.read(|leaves| {
+        for leaf in leaves.iter().filter(|_| !attributes.is_empty()) {
+            let mut growth = Some(1);
+            while let Some(times) = growth {
+                let plan = Plan::new(leaf, pages_per_range, (!exact).then_some(times));
+                let memory = OwnedContext::new();
+                let read =
+                    plan.read(leaf, &attributes, Pool::of(memory.get(), None), &mut progress);
+                growth = plan.growth_for(read.filled_ranges).filter(|_| times == 1);
+                for (attribute, (rows, ranges)) in
+                    attributes.iter().zip(read.columns).filter(|_| growth.is_none())
+                {
+                    progress.step(|| {
+                        format!(
+                            "measuring column {} of {}",
+                            text::quoted(&attribute.name),
+                            leaf.relation.name()
+                        )
+                    });
+                    let table = (plan.all_ranges(), plan.pages);
+                    let found =
+                        with_workspace(|ws| layout(ws, &*rows.values(ws, None)?, &ranges, table));
+                    memory
+                        .get()
+                        .enter(|| result.push(plan.report(leaf, attribute, read.rows, found)));
+                }
             }
-        });
-    }
+        }
+    });
     None
 }
 
@@ -104,13 +117,29 @@ struct Plan {
     sample: Option<Vec<u64>>,
 }
 
+/// What a plan read.
+struct Read {
+    rows: u64,
+    /// Ranges that held any of them.
+    filled_ranges: usize,
+    /// Each column's values, and their ranges.
+    columns: Vec<(Rows, Vec<BlockRange>)>,
+}
+
 impl Plan {
-    fn new(leaf: &Relation, pages_per_range: u64, exact: bool) -> Self {
-        let mut plan = Self { pages: leaf.pages(), pages_per_range, sample: None };
+    /// A sample of so many `times` the usual size, or the whole leaf.
+    fn new(leaf: &Leaf, pages_per_range: u64, times: Option<u64>) -> Self {
+        let mut plan = Self { pages: leaf.pages, pages_per_range, sample: None };
         let most = (MAX_SAMPLE_PAGES / pages_per_range).max(MIN_SAMPLE_RANGES);
         let count = SAMPLE_RANGES.max(MIN_SAMPLE_PAGES / pages_per_range).min(most);
-        plan.sample = sample(plan.all_ranges(), count).filter(|_| !exact);
+        plan.sample = times.and_then(|times| sample(plan.all_ranges(), times * count));
         plan
+    }
+
+    /// How many times as large the sample has to be, if too few of its ranges had rows.
+    fn growth_for(&self, filled_ranges: usize) -> Option<u64> {
+        let times = (self.sample.as_ref()?.len() / filled_ranges.max(1)) as u64;
+        (times >= 2).then_some(times.min(MAX_GROWTH))
     }
 
     fn all_ranges(&self) -> u64 {
@@ -135,15 +164,13 @@ impl Plan {
             .map_or(range as usize, |sample| sample.partition_point(|&other| other < range))
     }
 
-    /// Returns the number of rows read and, for each column, its values and their ranges.
     fn read(
         &self,
-        spi: &Spi,
-        (named, leaf): (&Relation, &Relation),
+        leaf: &Leaf,
         attributes: &[Attribute],
         pool: &'static Pool,
         progress: &mut Progress,
-    ) -> (u64, Vec<(Rows, Vec<BlockRange>)>) {
+    ) -> Read {
         let mut columns = Vec::new();
         columns.try_reserve(attributes.len()).or_raise();
         for attribute in attributes {
@@ -158,60 +185,45 @@ impl Plan {
             ));
         }
         let (mut rows_read, mut ranges_done, mut turn, mut span) = (0, 0, 0, 0..0);
-        let mut visit = |place: i64, row: pg::Row| {
+        let spans = (0..self.ranges_read()).map(|turn| self.pages_of(turn));
+        let visit = |place: i64, values: &[Option<Datum>]| {
             if !span.contains(&place) {
                 turn = self.turn_of((place / PAGE) as u64);
                 (span, ranges_done) = (places(self.pages_of(turn)), ranges_done + 1);
             }
             rows_read += 1;
-            for (at, (rows, ranges)) in columns.iter_mut().enumerate() {
-                if let Some(value) = row.datum(at + 1) {
-                    // SAFETY: the query selects the attributes in turn, and a place is a `bigint`.
+            for (&value, (rows, ranges)) in values.iter().zip(&mut columns) {
+                if let Some(value) = value {
+                    // SAFETY: the values are those of the attributes in turn, and a place is a `bigint`.
                     unsafe { rows.push(value, place.into()) };
                     ranges[turn].rows += 1;
                 }
             }
             progress.row(|| {
-                format!(
-                    "read {}% of {}",
-                    (100 * ranges_done / self.ranges_read()).min(100),
-                    leaf.name
-                )
+                format!("read {}% of {}", 100 * turn / self.ranges_read(), leaf.relation.name())
             });
         };
-        let outputs: Vec<String> =
-            attributes.iter().map(|attribute| text::quoted(&attribute.name)).collect();
-        let reader = Reader::new(spi, named, leaf, &outputs);
         match self.sample {
-            None => reader.read_all("", &mut visit),
-            Some(_) => reader
-                .read((0..self.ranges_read()).map(|turn| places(self.pages_of(turn))), &mut visit),
+            None => leaf.read(attributes, std::iter::once(0..self.pages), visit),
+            Some(_) => leaf.read(attributes, spans, visit),
         }
-        (rows_read, columns)
+        Read { rows: rows_read, filled_ranges: ranges_done, columns }
     }
 
     fn report(
         &self,
-        spi: &Spi,
-        leaf: &Relation,
+        leaf: &Leaf,
         attribute: &Attribute,
         rows_read: u64,
         found: Option<Layout>,
     ) -> [Field; 10] {
-        let correlation = spi.catalog(
-            "SELECT correlation::float8 FROM pg_stats, pg_class AS c, pg_namespace AS n
-             WHERE c.oid = $1 AND n.oid = c.relnamespace AND NOT inherited
-               AND (schemaname, tablename, attname) = (n.nspname, c.relname, $2::name)",
-            &[Field::of(leaf.oid), Field::text(&attribute.name)],
-            |row| row.datum(0),
-        );
         let (score, share) = (found.and_then(|it| it.score), found.map(|it| it.read_share));
         [
-            Field::regclass(leaf.oid),
+            Field::regclass(leaf.relation.oid()),
             Field::text(&attribute.name),
             Field::of(rows_read as i64),
             Field::of(self.sample.is_some()),
-            Field { type_oid: pg_sys::FLOAT8OID, datum: correlation.into_iter().flatten().next() },
+            Field::of(leaf.correlation(attribute)),
             Field::of(score.map(|it| it.value)),
             Field::of(score.map(|it| it.error)),
             Field::of(share.map(|it| it.value)),

@@ -1,6 +1,10 @@
-//! Reading PostgreSQL's nodes and lists.
+//! Reading and making PostgreSQL's nodes and lists.
 
-use pgrx::pg_sys::{List, ListCell, Node, NodeTag, Oid};
+use std::ffi::{c_int, c_void};
+
+use pgrx::pg_sys::{self, List, ListCell, Node, NodeTag, Oid};
+
+use super::{Context, guard};
 
 /// `node` as a `T`, if it has that type's `tag`.
 ///
@@ -32,4 +36,58 @@ pub unsafe fn pointers<'a, T: 'a>(list: *const List) -> impl Iterator<Item = &'a
 pub unsafe fn oids(list: *const List) -> impl Iterator<Item = Oid> {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.oid_value) }
+}
+
+/// Moves a node to the current memory context.
+pub fn node<T>(value: T) -> *mut T {
+    Context::current().place(value)
+}
+
+/// A list of pointers in the current memory context.
+pub fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
+    // SAFETY: the list is empty or one that this made. The pointers are only stored.
+    let append = |list, item: *mut T| unsafe { pg_sys::lappend(list, item.cast()) };
+    items.into_iter().fold(std::ptr::null_mut(), append)
+}
+
+pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
+
+// Declared here because pgrx's bindings would turn an error in any query's walk into a panic.
+unsafe extern "C-unwind" {
+    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
+    pub fn query_tree_walker(
+        _: *mut pg_sys::Query,
+        _: Walker,
+        _: *mut c_void,
+        flags: c_int,
+    ) -> bool;
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
+    pub fn expression_tree_walker(_: *mut Node, _: Walker, context: *mut c_void) -> bool;
+}
+
+/// Whether `test` holds for any node of `expression`, outermost first. Subqueries are not entered.
+///
+/// # Safety
+/// `expression` is null, an expression or a list of them.
+pub unsafe fn any_node(expression: *mut Node, mut test: &mut dyn FnMut(*mut Node) -> bool) -> bool {
+    unsafe extern "C-unwind" fn visit(node: *mut Node, test: *mut c_void) -> bool {
+        // SAFETY: the context is the reference below. An error may jump over this frame, which
+        // holds nothing to drop.
+        !node.is_null()
+            && unsafe {
+                guard(|| (*test.cast::<&mut dyn FnMut(*mut Node) -> bool>())(node))
+                    || expression_tree_walker(node, visit, test)
+            }
+    }
+    // SAFETY: the caller's promise. The closure owns nothing.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(expression, (&raw mut test).cast())) }
+}
+
+/// A column of a tuple descriptor, counting from 0.
+///
+/// # Safety
+/// `shape` is a tuple descriptor.
+pub unsafe fn column_of(shape: pg_sys::TupleDesc, at: usize) -> pg_sys::FormData_pg_attribute {
+    // SAFETY: the caller's promise. This kind of wrapper does not release the descriptor.
+    *unsafe { pgrx::PgTupleDesc::from_pg_unchecked(shape) }.get(at).expect("a column of the row")
 }

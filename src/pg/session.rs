@@ -1,12 +1,10 @@
-//! Changes to the session that last for one piece of work. After an error, the abort undoes them.
+//! The session's role and settings.
 
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-/// A search path on which nobody but a superuser can put anything.
-pub const CATALOG_ONLY: (&CStr, &CStr) = (c"search_path", c"pg_catalog, pg_temp");
-
+/// Runs `body` with these settings. After an error, the abort undoes them.
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
     // SAFETY: this is how a function's `SET` clause is applied and undone.
     unsafe {
@@ -32,18 +30,15 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -
     }
 }
 
-/// Runs `body` as a table's owner, the way `REINDEX` does: it cannot become another role or leave
-/// anything behind in the session. The owner sees every row. Another caller's search path is put
-/// aside, or it could choose what the owner's code calls.
-pub fn as_owner<T>(owner: Oid, body: impl FnOnce() -> T) -> T {
-    let (mut user, mut flags) = (Oid::INVALID, 0);
-    let restricted = (pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_NOFORCE_RLS) as i32;
-    // SAFETY: the user is saved first and restored last.
+/// Whether the current role has `EXECUTE` on `function`.
+pub fn may_call(function: Oid) -> bool {
+    // SAFETY: these are catalog look-ups.
     unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
-        pg_sys::SetUserIdAndSecContext(owner, flags | restricted);
-        let result = with_settings(if user == owner { &[] } else { &[CATALOG_ONLY] }, body);
-        pg_sys::SetUserIdAndSecContext(user, flags);
-        result
+        let (user, mode) = (pg_sys::GetUserId(), pg_sys::ACL_EXECUTE as pg_sys::AclMode);
+        #[cfg(feature = "pg15")]
+        let verdict = pg_sys::pg_proc_aclcheck(function, user, mode);
+        #[cfg(not(feature = "pg15"))]
+        let verdict = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, user, mode);
+        verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 }

@@ -50,11 +50,33 @@ pub fn float(value: f64) -> String {
     unsafe { from_c(pg_sys::float8out_internal(value)) }
 }
 
-/// The first `chars` characters of `text`, with an ellipsis if there were more.
-pub fn clipped(text: &str, chars: i32) -> String {
-    let bytes = to_c(text);
-    let len = bytes.count_bytes();
-    // SAFETY: `bytes` has that length.
-    let kept = unsafe { pg_sys::pg_mbcharcliplen(bytes.as_ptr(), len as i32, chars) } as usize;
-    text.chars().take(kept).chain(if kept < len { "..." } else { "" }.chars()).collect()
+/// The first `chars` characters of a datum as its type spells it, with an ellipsis for the rest.
+///
+/// # Safety
+/// `datum` is of that type.
+pub unsafe fn output(type_oid: Oid, datum: Datum, chars: usize) -> String {
+    let (mut function, mut is_varlena) = (Oid::INVALID, false);
+    // SAFETY: the caller's promise. An output function returns a C string.
+    unsafe {
+        pg_sys::getTypeOutputInfo(type_oid, &mut function, &mut is_varlena);
+        clipped(CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum)), chars)
+    }
+}
+
+fn clipped(bytes: &CStr, chars: usize) -> String {
+    let (len, mut kept) = (bytes.count_bytes(), 0);
+    // SAFETY: `bytes` is a C string, and a character's length stops at its end.
+    unsafe {
+        let mut encoding = pg_sys::GetDatabaseEncoding();
+        // Such a database does not know what its bytes mean, but the client will decode them.
+        if encoding == pg_sys::pg_enc::PG_SQL_ASCII as i32 {
+            let utf8 = pg_sys::pg_enc::PG_UTF8 as i32;
+            encoding = if bytes.to_str().is_ok() { utf8 } else { pg_sys::pg_get_client_encoding() };
+        }
+        for _ in 0..chars {
+            kept += pg_sys::pg_encoding_mblen_bounded(encoding, bytes.as_ptr().add(kept)) as usize;
+        }
+    }
+    let start = bytes.to_bytes()[..kept].iter().map(|&byte| char::from(byte));
+    start.chain(if kept < len { "..." } else { "" }.chars()).collect()
 }

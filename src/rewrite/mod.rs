@@ -13,10 +13,8 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, ParamListInfo, PlannedStmt, Query};
 use pgrx::pg_sys::{RangeTblEntry, SortGroupClause, TargetEntry};
 
-use crate::pg::{self, cast, pointers};
+use crate::pg::{self, cast, expression_tree_walker, pointers, query_tree_walker};
 use crate::settings;
-
-type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 
 unsafe extern "C-unwind" {
     fn standard_planner(
@@ -25,10 +23,6 @@ unsafe extern "C-unwind" {
         _: c_int,
         _: ParamListInfo,
     ) -> *mut PlannedStmt;
-    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
-    fn query_tree_walker(_: *mut Query, _: Walker, context: *mut c_void, flags: c_int) -> bool;
-    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
-    fn expression_tree_walker(_: *mut Node, _: Walker, context: *mut c_void) -> bool;
 }
 
 static NEXT_HOOK: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();

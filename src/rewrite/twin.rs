@@ -4,6 +4,8 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use crate::pg::may_call;
+
 const NAMES: [&CStr; 4] =
     [c"inversion_count", c"inversion_ratio", c"approx_inversion_count", c"sortedness"];
 
@@ -35,17 +37,5 @@ pub fn keyed_twin(aggregate: Oid) -> Option<Oid> {
                 && may_call(function)
         };
         (ours != Oid::INVALID && is_usable(aggregate) && is_usable(twin)).then_some(twin)
-    }
-}
-
-fn may_call(function: Oid) -> bool {
-    // SAFETY: these are catalog look-ups.
-    unsafe {
-        let (user, mode) = (pg_sys::GetUserId(), pg_sys::ACL_EXECUTE as pg_sys::AclMode);
-        #[cfg(feature = "pg15")]
-        let verdict = pg_sys::pg_proc_aclcheck(function, user, mode);
-        #[cfg(not(feature = "pg15"))]
-        let verdict = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, user, mode);
-        verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 }

@@ -1,12 +1,18 @@
 //! The directories that hold handed-over files, and who deletes them.
 //!
-//! A file must outlive the worker, and go even if the leader never learns of it. So workers
-//! put their files in a file set named after the leader, and the leader deletes that set when
-//! the memory of any parallel query is freed, by which time its workers have exited. Any other
-//! process uses a set of its own, which lasts as long as its query's memory.
+//! A file must outlive the worker, and go even if the leader never learns of it. So workers put
+//! their files in a file set named after the leader, each under a name that says which `Gather`
+//! launched its writer. When a parallel query stops running, its workers have exited and its
+//! shared memory is gone. The leader then deletes the files of every `Gather` that is gone. A
+//! `Gather` that is rescanned launches new workers, and each deletes what its predecessor left.
+//!
+//! Any other process uses a set of its own, which lasts as long as its query's memory.
 
+use std::cell::{Cell, RefCell};
+use std::ffi::{CStr, CString, OsStr};
+use std::mem::ManuallyDrop;
+use std::os::unix::ffi::OsStringExt;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, FileSet, QueryDesc, ScanDirection};
 
@@ -14,6 +20,16 @@ use crate::pg::{self, Context};
 
 /// The number of the workers' set. PostgreSQL's own numbers stay below `i32::MAX`.
 const WORKERS_SET: u32 = u32::MAX;
+
+thread_local! {
+    /// Parallel queries that are running, not merely open. One can run inside another.
+    static RUNNING: Cell<usize> = const { Cell::new(0) };
+    /// The sets that the inner ones used. They differ if `temp_tablespaces` did.
+    static USED: RefCell<ManuallyDrop<Vec<FileSet>>> =
+        const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+    /// Whether this worker has deleted its predecessor's files.
+    static SUCCEEDED: Cell<bool> = const { Cell::new(false) };
+}
 
 /// A set of this process, with the current `temp_tablespaces`.
 fn new_set() -> FileSet {
@@ -23,12 +39,54 @@ fn new_set() -> FileSet {
     set
 }
 
-fn delete_set(set: &mut FileSet) {
+fn delete_set(mut set: FileSet) {
     // SAFETY: the set is initialised. With cancels held off, the function raises no error.
     unsafe {
         pg_sys::InterruptHoldoffCount += 1;
-        pg_sys::FileSetDeleteAll(set);
+        pg_sys::FileSetDeleteAll(&mut set);
         pg_sys::InterruptHoldoffCount -= 1;
+    }
+}
+
+/// Which worker wrote a file: the handle of its `Gather`'s shared memory, and its number there.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Launch {
+    pub gather: u32,
+    pub worker: u16,
+}
+
+impl Launch {
+    pub fn file_name(self, serial: u64) -> String {
+        format!("inversions-{}-{}-{serial}", self.gather, self.worker)
+    }
+}
+
+/// Deletes the files in `set` whose launch `is_over`. PostgreSQL has no way to list a set, so
+/// this spells the directory's name as `FileSetPath` does.
+fn delete_files(set: FileSet, is_over: impl Fn(Launch) -> bool) {
+    let launch_of = |name: &OsStr| {
+        let mut numbers = name.to_str()?.strip_prefix("inversions-")?.split('-');
+        Some(Launch {
+            gather: numbers.next()?.parse().ok()?,
+            worker: numbers.next()?.parse().ok()?,
+        })
+    };
+    for &tablespace in &set.tablespaces[..set.ntablespaces as usize] {
+        let mut parent = [0; pg_sys::MAXPGPATH as usize];
+        // SAFETY: the function writes a C string of at most that length.
+        let parent = unsafe {
+            pg_sys::TempTablespacePath(parent.as_mut_ptr(), tablespace);
+            CStr::from_ptr(parent.as_ptr()).to_string_lossy()
+        };
+        let directory = format!("{parent}/pgsql_tmp{}.{}.fileset", set.creator_pid, set.number);
+        for file in std::fs::read_dir(directory).into_iter().flatten().flatten() {
+            if launch_of(&file.file_name()).is_some_and(&is_over)
+                && let Ok(path) = CString::new(file.path().into_os_string().into_vec())
+            {
+                // SAFETY: the path is a C string. A failure is logged, not raised.
+                unsafe { pg_sys::PathNameDeleteTemporaryFile(path.as_ptr(), false) };
+            }
+        }
     }
 }
 
@@ -36,28 +94,41 @@ struct OwnSet(FileSet);
 
 impl Drop for OwnSet {
     fn drop(&mut self) {
-        delete_set(&mut self.0);
+        delete_set(self.0);
     }
 }
 
-/// Held by each parallel query in its leader. One such query can run inside another.
-struct WorkersSet(FileSet);
+/// Held by each parallel query in its leader, with its workers' set for as long as it runs. An
+/// error skips the end of the run, and the drop makes up for that.
+#[derive(Default)]
+struct Run(Cell<Option<FileSet>>);
 
-static PARALLEL_QUERIES: AtomicU64 = AtomicU64::new(0);
+impl Run {
+    fn start(&self) {
+        self.0.set(Some(FileSet { number: WORKERS_SET, ..new_set() }));
+        RUNNING.set(RUNNING.get() + 1);
+    }
 
-impl WorkersSet {
-    fn new() -> Self {
-        let set = FileSet { number: WORKERS_SET, ..new_set() };
-        PARALLEL_QUERIES.fetch_add(1, Relaxed);
-        Self(set)
+    fn stop(&self, had_workers: bool) {
+        let Some(set) = self.0.take() else { return };
+        RUNNING.set(RUNNING.get() - 1);
+        USED.with_borrow_mut(|used| {
+            if had_workers && used.iter().all(|it| it.tablespaces != set.tablespaces) {
+                used.push(set);
+            }
+            if RUNNING.get() == 0 {
+                used.drain(..).for_each(delete_set);
+            } else if had_workers {
+                // SAFETY: this only searches the segments that this process has mapped.
+                delete_files(set, |it| unsafe { pg_sys::dsm_find_mapping(it.gather) }.is_null());
+            }
+        });
     }
 }
 
-impl Drop for WorkersSet {
+impl Drop for Run {
     fn drop(&mut self) {
-        if PARALLEL_QUERIES.fetch_sub(1, Relaxed) == 1 {
-            delete_set(&mut self.0);
-        }
+        self.stop(true);
     }
 }
 
@@ -67,15 +138,25 @@ fn leader() -> Option<i32> {
     unsafe { (pg_sys::ParallelWorkerNumber >= 0).then(|| (*(*pg_sys::MyProc).lockGroupLeader).pid) }
 }
 
-/// The set for the files of a running query.
-pub fn of(query: &pg_sys::EState) -> FileSet {
+/// The set for the files of a running query, and the launch to name them after.
+pub fn of(query: &pg_sys::EState) -> (FileSet, Launch) {
     // A query that a worker runs from within a function has no shared memory, and no leader that
     // knows of it.
-    match leader().filter(|_| !query.es_query_dsa.is_null()) {
-        Some(creator_pid) => FileSet { creator_pid, number: WORKERS_SET, ..new_set() },
+    let Some(creator_pid) = leader().filter(|_| !query.es_query_dsa.is_null()) else {
         // SAFETY: the query is running, so its memory is alive.
-        None => unsafe { Context::new(query.es_query_cxt) }.shared(|| OwnSet(new_set())).0,
+        let memory = unsafe { Context::new(query.es_query_cxt) };
+        return (memory.shared(|| OwnSet(new_set())).0, Launch::default());
+    };
+    let set = FileSet { creator_pid, number: WORKERS_SET, ..new_set() };
+    // SAFETY: a parallel worker has an entry, whose argument is the handle of its shared memory.
+    let launch = unsafe {
+        let gather = (*pg_sys::MyBgworkerEntry).bgw_main_arg.value() as u32;
+        Launch { gather, worker: pg_sys::ParallelWorkerNumber as u16 }
+    };
+    if !SUCCEEDED.replace(true) {
+        delete_files(set, |other| other == launch);
     }
+    (set, launch)
 }
 
 /// Defines the executor hook, whose arguments differ between versions.
@@ -87,15 +168,19 @@ macro_rules! executor_hook {
         }
 
         unsafe extern "C-unwind" fn on_run(query: *mut QueryDesc, $($argument: $type),*) {
+            let next = NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
             // SAFETY: the query has been started, so it has a plan and an executor state. An
             // error may jump over this frame, which holds nothing to drop.
             unsafe {
-                if (*(*query).plannedstmt).parallelModeNeeded && leader().is_none() {
-                    let memory = Context::new((*(*query).estate).es_query_cxt);
-                    pg::guard(|| memory.shared(WorkersSet::new));
+                if !(*(*query).plannedstmt).parallelModeNeeded || leader().is_some() {
+                    return next(query, $($argument),*);
                 }
-                let next = NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
+                let state = (*query).estate;
+                let run = pg::guard(|| Context::new((*state).es_query_cxt).shared(Run::default));
+                pg::guard(|| run.start());
                 next(query, $($argument),*);
+                // A plan gets workers only in a run that is its last.
+                pg::guard(|| run.stop((*state).es_use_parallel_mode));
             }
         }
     };

@@ -11,12 +11,15 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use inversions_wire::FileName;
 use pgrx::pg_sys::{self, AggState, FileSet, Oid};
 
-use super::file_set;
+use super::file_set::{self, Launch};
 use super::temp_file::TempFile;
 use crate::pg::{self, Context, OrRaise, Report, SqlState};
 use crate::settings;
 
 const O_RDONLY: c_int = 0;
+
+/// A name's `writer` is its launch's `Gather`. The bits of its `serial` from here up are the worker.
+const WORKER_SHIFT: u32 = 48;
 
 /// The closed files that one query has handed over from this process.
 #[derive(Default)]
@@ -36,11 +39,16 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(node: &AggState) -> Self {
+    /// `None` unless `node` sends its states to another node of the same query.
+    pub fn of(node: &pg_sys::PlanState) -> Option<Self> {
+        // SAFETY: a plan state is a node.
+        let node = unsafe { pg::cast::<AggState>(node, pg_sys::NodeTag::T_AggState) }?;
+        (node.aggsplit & pg_sys::AGGSPLITOP_SERIALIZE != 0).then_some(())?;
         let query = node.ss.ps.state;
         // SAFETY: a running node's executor state and its memory outlast the node's own memory.
         let parked = unsafe { Context::new((*query).es_query_cxt) }.shared(Parked::default);
-        Self { node, query, parked, has_groups: node.aggstrategy != pg_sys::AggStrategy::AGG_PLAIN }
+        let has_groups = node.aggstrategy != pg_sys::AggStrategy::AGG_PLAIN;
+        Some(Self { node, query, parked, has_groups })
     }
 
     pub(super) fn create(self) -> (FileName, TempFile) {
@@ -52,16 +60,15 @@ impl Sender {
             self.parked.bytes.update(|bytes| bytes - len);
             delete(name);
         }
-        // SAFETY: the query outlasts the node. A backend has one thread.
-        let (set, started) = unsafe { (file_set::of(&*self.query), pg_sys::MyStartTimestamp) };
+        // SAFETY: the query outlasts the node.
+        let (set, launch) = file_set::of(unsafe { &*self.query });
         let name = FileName {
             set_creator: set.creator_pid,
             set_number: set.number,
             tablespace_count: set.ntablespaces as u8,
             tablespaces: set.tablespaces.map(Oid::to_u32),
-            writer: std::process::id() as i32,
-            // A later worker of the same query may get this one's process ID.
-            serial: (started as u64).wrapping_add(SERIAL.fetch_add(1, Relaxed)),
+            writer: launch.gather as i32,
+            serial: u64::from(launch.worker) << WORKER_SHIFT | SERIAL.fetch_add(1, Relaxed),
         };
         let (set, text) = locate(name);
         // SAFETY: the file keeps a pointer to its set, so that goes in the file's own context.
@@ -125,5 +132,7 @@ fn locate(name: FileName) -> (FileSet, CString) {
         ntablespaces: name.tablespace_count.into(),
         tablespaces: name.tablespaces.map(Oid::from),
     };
-    (set, pg::text::to_c(&format!("inversions-{}-{}", name.writer, name.serial)))
+    let launch =
+        Launch { gather: name.writer as u32, worker: (name.serial >> WORKER_SHIFT) as u16 };
+    (set, pg::text::to_c(&launch.file_name(name.serial)))
 }

@@ -1,5 +1,6 @@
 //! Where rows wait between the transition function and the final function.
 
+mod budget;
 mod file_set;
 mod handover;
 mod pool;
@@ -7,7 +8,6 @@ mod scratchpad;
 mod spool;
 mod temp_file;
 
-pub use handover::Sender;
 pub use pool::Pool;
 pub use scratchpad::with_workspace;
 pub use spool::Spool;

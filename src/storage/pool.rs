@@ -1,4 +1,4 @@
-//! One memory budget and one temp file for all the states in a memory context.
+//! One temp file for all the states in a memory context, and their share of a [`Budget`].
 //!
 //! Hash aggregation keeps many groups at once and never evicts one. If each could fill
 //! `work_mem` and open a file, a thousand groups would take a thousand of both.
@@ -6,16 +6,17 @@
 use std::cell::{Cell, RefCell};
 
 use inversions_wire::FileName;
+use pgrx::pg_sys::PlanState;
 
+use super::budget::Budget;
 use super::handover::{self, Sender};
 use super::temp_file::{TempFile, is_aborting};
 use crate::pg::{Context, OrRaise};
-use crate::settings;
 
 pub struct Pool {
     pub context: Context,
-    budget: usize,
-    /// Bytes in the buffers of all states.
+    budget: &'static Budget,
+    /// Bytes in the buffers of its own states.
     used: Cell<usize>,
     /// Set if the states are partial, and so may be handed over.
     sender: Option<Sender>,
@@ -36,25 +37,27 @@ pub type FileId = u64;
 pub const OWN_FILE: FileId = u64::MAX;
 
 impl Pool {
-    /// The pool of `context`. It ends, and closes its file, when the context is reset.
-    pub fn of(context: Context, sender: Option<Sender>) -> &'static Self {
+    /// The pool of `context`, which belongs to the plan's `node` if there is one. It ends, and
+    /// closes its file, when the context is reset.
+    pub fn of(context: Context, node: Option<&PlanState>) -> &'static Self {
         context.shared(|| Self {
             context,
-            budget: settings::work_mem(),
+            budget: node.map_or_else(|| Budget::new(context), Budget::of),
             used: Cell::new(0),
-            sender,
+            sender: node.and_then(Sender::of),
             file: RefCell::new(None),
             received: RefCell::default(),
         })
     }
 
     pub(super) fn spare(&self) -> usize {
-        self.budget.saturating_sub(self.used.get())
+        self.budget.spare()
     }
 
     /// Records that a buffer changed size.
     pub(super) fn resized(&self, from: usize, to: usize) {
         self.used.set(self.used.get() - from + to);
+        self.budget.resized(from, to);
     }
 
     /// Appends to the pool's own file, and returns the offset.
@@ -112,6 +115,7 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
+        self.budget.resized(self.used.get(), 0);
         let Some(OwnFile { file, len, name, handed_over }) = self.file.get_mut().take() else {
             return;
         };

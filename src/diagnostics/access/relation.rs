@@ -1,0 +1,136 @@
+//! An open relation, and the facts that it holds.
+
+use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
+
+use crate::pg::{self, OrRaise, Report, SqlState, oids, text};
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(
+        parent: Oid,
+        lock: pg_sys::LOCKMODE,
+        _: *mut *mut pg_sys::List,
+    ) -> *mut pg_sys::List;
+}
+
+pub(super) const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+
+/// The lock lasts until the end of the transaction, and keeps out other sessions' changes. Being
+/// open keeps out this session's, which a policy's function could attempt.
+pub struct Relation(pg_sys::Relation);
+
+impl Relation {
+    pub(super) fn try_open(oid: Oid) -> Option<Self> {
+        // SAFETY: the function returns an open relation, or null if there is none.
+        let open = unsafe { pg_sys::try_relation_open(oid, ACCESS_SHARE) };
+        (!open.is_null()).then(|| Self(open))
+    }
+
+    pub(super) fn open(oid: Oid) -> Self {
+        Self::try_open(oid).unwrap_or_else(|| {
+            let message = format!("relation with OID {} does not exist", oid.to_u32());
+            Report::new(SqlState::ERRCODE_UNDEFINED_TABLE, message).raise()
+        })
+    }
+
+    pub(super) fn raw(&self) -> pg_sys::Relation {
+        self.0
+    }
+
+    /// A copy of its row in `pg_class`, which a lock request may refresh at any time.
+    pub(super) fn class(&self) -> pg_sys::FormData_pg_class {
+        // SAFETY: the relation is open.
+        unsafe { *(*self.0).rd_rel }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.class().oid
+    }
+
+    pub(super) fn kind(&self) -> u8 {
+        self.class().relkind as u8
+    }
+
+    /// Quoted, with its schema.
+    pub fn name(&self) -> String {
+        let class = self.class();
+        // SAFETY: both names are C strings, or the schema's is null, which is allowed.
+        unsafe {
+            let schema = pg_sys::get_namespace_name(class.relnamespace);
+            text::from_c(pg_sys::quote_qualified_identifier(schema, class.relname.data.as_ptr()))
+        }
+    }
+
+    pub(super) fn is_heap(&self) -> bool {
+        // SAFETY: the relation is open.
+        unsafe { (*self.0).rd_tableam == pg_sys::GetHeapamTableAmRoutine() }
+    }
+
+    /// Only a heap or a leaf index has any.
+    pub fn pages(&self) -> u64 {
+        if !matches!(self.kind(), b'r' | b'm' | b'i') {
+            return 0;
+        }
+        // SAFETY: the relation is open, and has storage.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM) }
+            .into()
+    }
+
+    /// The percentage of each page that `CLUSTER` fills.
+    pub fn fill_factor(&self) -> usize {
+        assert!(self.is_heap());
+        // SAFETY: a heap's options, if it has any, are the standard ones.
+        let options = unsafe { (*self.0).rd_options.cast::<pg_sys::StdRdOptions>().as_ref() };
+        options.map_or(100, |options| options.fillfactor as usize)
+    }
+
+    /// Its columns in order, dropped ones included.
+    pub fn columns(&self) -> impl Iterator<Item = FormData_pg_attribute> {
+        // SAFETY: the relation is open, so it has a descriptor, with that many attributes.
+        let column = |at| unsafe { pg::column_of((*self.0).rd_att, at) };
+        (0..self.class().relnatts as usize).map(column)
+    }
+
+    /// The column with this name, unless it is a system column.
+    pub(super) fn column(&self, name: &str) -> Option<FormData_pg_attribute> {
+        // SAFETY: this is a catalog look-up, by a C string. The lock keeps the descriptor in
+        // step with the catalog.
+        let number = unsafe { pg_sys::get_attnum(self.oid(), text::to_c(name).as_ptr()) };
+        // A name that is too long would match the column that it starts with.
+        let found = self.columns().nth(usize::try_from(number - 1).ok()?);
+        found.filter(|column| name_of(column) == name)
+    }
+
+    /// Itself and all below it.
+    pub(super) fn family(&self) -> Vec<Self> {
+        // SAFETY: the function returns a list of OIDs, and may raise an error.
+        let list = || unsafe {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                find_all_inheritors(self.oid(), ACCESS_SHARE, std::ptr::null_mut())
+            })
+        };
+        // A child can leave while the first call waits for its lock.
+        list();
+        let mut family = Vec::new();
+        // SAFETY: the list is new.
+        for oid in unsafe { oids(list()) } {
+            pg::poll();
+            family.try_reserve(1).or_raise();
+            family.push(Self::open(oid));
+        }
+        family
+    }
+}
+
+pub(super) fn name_of(column: &FormData_pg_attribute) -> String {
+    // SAFETY: a name ends with a zero.
+    unsafe { text::from_c(column.attname.data.as_ptr()) }
+}
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: the relation is open, and is not used again.
+            unsafe { pg_sys::relation_close(self.0, pg_sys::NoLock as pg_sys::LOCKMODE) };
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The table that the caller named: its columns, and the leaves that hold its rows.
+
+use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
+
+use super::policy::Policy;
+use super::relation::name_of;
+use super::snapshot::Snapshot;
+use super::{Leaf, Relation, grants, shards};
+use crate::pg::{self, OrRaise, Report, SqlState};
+use crate::rows::Column;
+
+/// A column that the caller may read.
+pub struct Attribute {
+    pub name: String,
+    pub column: Column,
+    pub(super) form: FormData_pg_attribute,
+}
+
+impl Attribute {
+    pub fn type_oid(&self) -> Oid {
+        self.form.atttypid
+    }
+}
+
+/// A table in a schema that the caller may use, with a grant on at least one of its columns.
+pub struct Table {
+    pub relation: Relation,
+    pub(super) leaves: Vec<Relation>,
+}
+
+impl Table {
+    /// Partitions and children that cannot be measured are left out, with a notice.
+    pub fn open(oid: Oid) -> Self {
+        Self::of(Relation::open(oid), true)
+    }
+
+    pub(super) fn of(relation: Relation, with_children: bool) -> Self {
+        grants::require_schema(&relation);
+        require_table(&relation);
+        grants::require_columns(&relation, []);
+        let mut leaves =
+            if with_children { relation.family() } else { vec![Relation::open(relation.oid())] };
+        leaves.retain(|leaf| {
+            let objection = objection(leaf);
+            if let Some((what, _)) = objection {
+                pg::inform(pg_sys::NOTICE, || format!("skipping {}, which is {what}", leaf.name()));
+            }
+            objection.is_none() && leaf.kind() != b'p'
+        });
+        leaves.iter().for_each(require_contents);
+        Self { relation, leaves }
+    }
+
+    /// The columns `named`, or with no names, all that have an order and that the caller may read.
+    pub fn attributes(&self, named: Option<&[String]>) -> Vec<Attribute> {
+        let attribute = |form, column| Attribute { name: name_of(&form), column, form };
+        let readable = |form: FormData_pg_attribute| {
+            (!form.attisdropped && grants::may_read(&self.relation, form.attnum)).then_some(())?;
+            Some(attribute(form, Column::if_ordered(form.atttypid, form.attcollation)?))
+        };
+        let find = |name: &String| {
+            let form = self.relation.column(name).unwrap_or_else(|| {
+                let message =
+                    format!("column \"{name}\" of {} does not exist", self.relation.name());
+                Report::new(SqlState::ERRCODE_UNDEFINED_COLUMN, message)
+                    .hint("Give the name as it is stored, with capitals but no double quotes.")
+                    .raise()
+            });
+            attribute(form, Column::new(form.atttypid, form.attcollation))
+        };
+        let mut found = Vec::new();
+        found.try_reserve(named.map_or(self.relation.columns().count(), <[_]>::len)).or_raise();
+        match named {
+            Some(names) => found.extend(names.iter().map(find)),
+            None => found.extend(self.relation.columns().filter_map(readable)),
+        }
+        grants::require_columns(&self.relation, found.iter().map(|it| it.form.attnum));
+        found
+    }
+
+    /// Calls `read` with the leaves, all under one snapshot. Every lock is to be taken by now.
+    pub fn read<T>(&self, read: impl FnOnce(&[Leaf]) -> T) -> T {
+        let policy = Policy::of(&self.relation);
+        let snapshot = Snapshot::take();
+        let mut leaves = Vec::new();
+        leaves.try_reserve_exact(self.leaves.len()).or_raise();
+        leaves.extend(self.leaves.iter().map(|leaf| Leaf::new(leaf, &snapshot, policy.as_ref())));
+        read(&leaves)
+    }
+}
+
+/// Why it has no pages to look at, and what to do instead.
+fn objection(relation: &Relation) -> Option<(&'static str, &'static str)> {
+    let class = relation.class();
+    // SAFETY: the relation is open.
+    let is_others =
+        class.relpersistence as u8 == b't' && !unsafe { (*relation.raw()).rd_islocaltemp };
+    Some(match relation.kind() {
+        b'r' | b'p' if is_others => {
+            ("a temporary table of another session", "Call this from that session.")
+        }
+        b'r' | b'p' if shards::holds_rows_elsewhere(relation) => ("a Citus table", shards::HINT),
+        b'r' | b'm' if relation.is_heap() => return None,
+        b'p' => return None,
+        b'r' | b'm' => (
+            "not stored in the heap",
+            "To measure its rows in some order, use sortedness(value, key).",
+        ),
+        b'v' => {
+            ("a view", "Pass a table that it reads, or use sortedness(value, key) on its rows.")
+        }
+        b'f' => (
+            "a foreign table",
+            "Call this on the remote server, or use sortedness(value, key) on its rows.",
+        ),
+        b'i' | b'I' if class.relam == pg_sys::BTREE_AM_OID => {
+            ("an index", "Pass its table, or use index_clustering.")
+        }
+        b'i' | b'I' => ("an index", "Pass its table."),
+        _ => ("not a table", "Pass a table, a partitioned table or a materialized view."),
+    })
+}
+
+fn require_table(relation: &Relation) {
+    if let Some((what, hint)) = objection(relation) {
+        let message =
+            format!("{} is {what}, so its physical order cannot be measured", relation.name());
+        Report::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, message).hint(hint).raise();
+    }
+}
+
+/// Raises the error that a `SELECT` would, if the leaf's file does not hold its rows.
+fn require_contents(leaf: &Relation) {
+    let class = leaf.class();
+    if !class.relispopulated {
+        let message = format!("materialized view {} has not been populated", leaf.name());
+        Report::new(SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+            .hint("Use the REFRESH MATERIALIZED VIEW command.")
+            .raise();
+    }
+    // SAFETY: this only reads the server's state.
+    if class.relpersistence as u8 != b'p' && unsafe { pg_sys::RecoveryInProgress() } {
+        let message = format!("unlogged table {} cannot be read during recovery", leaf.name());
+        Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
+    }
+}
