@@ -37,7 +37,8 @@ def clustering(report: Report, tables: Tables) -> None:
         "CREATE INDEX by_id ON indexed (id); CREATE INDEX by_score ON indexed (score)",
     )
     for key, order in [("id", "clustered"), ("score", "random")]:
-        sql = f"""SELECT (SELECT count(ctid) FROM (SELECT ctid FROM {table} ORDER BY {key}, ctid) s),
+        sql = f"""SELECT (SELECT count(ctid) FROM (SELECT ctid FROM {table} ORDER BY {key},
+                  ctid) s),
                          (SELECT count(ctid) FROM {table})"""
         base, ours = seconds(
             tables.query(sql), tables.query(f"SELECT index_clustering('by_{key}')")

@@ -91,7 +91,8 @@ def test_invalid_indexes_are_skipped_with_a_warning(db):
     db.run("CREATE TABLE m AS SELECT 1 v FROM generate_series(1, 2)")
     with raises("23505"):
         db.run("CREATE UNIQUE INDEX CONCURRENTLY i ON m (v)")
-    db.run("""CREATE TABLE p (v int) PARTITION BY LIST (v); ALTER TABLE p ATTACH PARTITION m DEFAULT;
+    db.run("""CREATE TABLE p (v int) PARTITION BY LIST (v);
+              ALTER TABLE p ATTACH PARTITION m DEFAULT;
               CREATE INDEX whole ON ONLY p (v)""")
     assert db.rows(f"SELECT {CALLS[2]}") == db.rows("SELECT index_clustering('whole')") == []
     assert db.notices == [

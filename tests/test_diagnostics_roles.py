@@ -61,9 +61,11 @@ def test_forced_row_security_stays_on(db, user):
                CREATE POLICY p ON t USING (v = 1); CREATE INDEX i ON t (v);
                CREATE VIEW shown AS TABLE t; ALTER VIEW shown OWNER TO {user}_owner;
                GRANT SELECT ON shown TO {user}; SET ROLE {user};
-               CREATE FUNCTION pg_temp.peek(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+               CREATE FUNCTION pg_temp.peek(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+               AS $$ BEGIN
                RAISE NOTICE '%', (SELECT count(*) FROM public.shown); RETURN n; END $$;
-               CREATE TEMP TABLE own AS SELECT 1 n; CREATE INDEX peeking ON own (pg_temp.peek(n))""")
+               CREATE TEMP TABLE own AS SELECT 1 n; CREATE INDEX peeking
+               ON own (pg_temp.peek(n))""")
     assert entries(db, "peeking") == 1 and set(db.notices) == {"1"}
     db.run(f"SET ROLE {user}_owner")
     assert entries(db) == 1
@@ -185,3 +187,24 @@ def test_measuring_does_not_make_an_index_look_used(db, user, role):
     assert column(db, "SELECT v FROM t WHERE v = 1") == [1]
     db.run("SELECT pg_stat_force_next_flush()")
     assert db.row(uses) == (1, 1, 1)
+
+
+def test_the_width_of_hidden_columns_stays_hidden(db, user):
+    db.run(f"""CREATE INDEX i ON t (v); DELETE FROM t WHERE v % 10 > 0;
+               REVOKE SELECT ON t FROM {user}; GRANT SELECT (v) ON t TO {user}""")
+    sql = "SELECT page_switches, ideal_page_switches FROM index_clustering('i')"
+    assert db.row(sql) == (5, 0)
+    db.run(f"SET ROLE {user}")
+    assert db.row(sql) == (5, 5)
+
+
+def test_a_childs_own_virtual_column_is_not_shown(db, user):
+    if db.major < 18:
+        pytest.skip("needs PostgreSQL 18")
+    db.run(f"""CREATE TABLE p (a int, b int GENERATED ALWAYS AS (2 * a));
+               CREATE TABLE c (secret int, b int GENERATED ALWAYS AS (secret)) INHERITS (p);
+               INSERT INTO c (a, secret) VALUES (1, 777), (60, 0), (70, 0);
+               ALTER TABLE p ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON p USING (b > 100);
+               GRANT SELECT ON p TO {user}; SET ROLE {user}""")
+    title, line, *_ = column(db, "SELECT sortedness_plot('p', 'b', 1, 1)")
+    assert "2 rows" in title and line.endswith(" 120")

@@ -233,9 +233,10 @@ def test_workers_files_go_with_their_query_while_a_portal_is_partly_fetched(
 @pytest.mark.parametrize("how", ["nested", "rescanned"])
 def test_workers_files_do_not_pile_up_within_a_query(db, handed_over, how):
     """By a query that runs inside a parallel one, and by a Gather that is rescanned."""
-    db.run(f"""CREATE FUNCTION counted() RETURNS bigint PARALLEL RESTRICTED STABLE LANGUAGE sql
-               AS $$ {handed_over} $$;
-               CREATE FUNCTION on_disk(bigint) RETURNS numeric PARALLEL RESTRICTED LANGUAGE sql AS $$
+    db.run(f"""CREATE FUNCTION counted() RETURNS bigint PARALLEL RESTRICTED LANGUAGE plpgsql
+               AS $$ BEGIN RETURN ({handed_over}); END $$;
+               CREATE FUNCTION on_disk(bigint) RETURNS numeric PARALLEL RESTRICTED LANGUAGE sql
+               AS $$
                SELECT coalesce(sum((pg_stat_file(path || '/' || name)).size), 0)
                FROM pg_ls_dir('base/pgsql_tmp', true, false) directory,
                     concat('base/pgsql_tmp/', directory) path, pg_ls_dir(path) name $$""")
@@ -260,3 +261,18 @@ def test_sorted_grouping_sets_share_one_budget(db):
     assert found == [1000000 * 999999 // 2] * 7
     # The sort, the states and the count may each take work_mem.
     assert db.memory("VmHWM") - db.memory("RssShmem") - before < (3 * 8 + 8) << 20
+
+
+@pytest.mark.heavy
+def test_workers_files_go_from_a_tablespace_that_the_leader_does_not_use(
+    cluster, db, handed_over, user
+):
+    db.set(allow_in_place_tablespaces="on", work_mem="64kB", temp_tablespaces="")
+    db.run(f"CREATE TABLESPACE {user} LOCATION ''")
+    # The leader chooses its tablespaces once in a transaction, here as a role that has none.
+    db.run(f"""SET temp_tablespaces = {user}; BEGIN; SET LOCAL ROLE {user};
+               SELECT count(*) FROM generate_series(1, 100000); RESET ROLE""")
+    assert db.analyze(handed_over)["Temp Written Blocks"] > 0
+    assert not cluster.temp_files()
+    db.run("COMMIT")
+    db.run(f"DROP TABLESPACE {user}")

@@ -123,10 +123,10 @@ def ask(db, rng):
     if kind == "plot":
         title = db.rows("SELECT sortedness_plot('t', 'v')")[0][0]
         return [("t", "table", (int(title.split()[3]),))]
-    sql = {
-        "table": f"rows_read, round(score::numeric, 9)::float8 FROM table_sortedness('{table}', '{{v}}')",
-        "index": f"row_count, page_switches FROM index_clustering('{table}_k')",
-    }[kind]
+    score = "round(score::numeric, 9)::float8"
+    sql = f"rows_read, {score} FROM table_sortedness('{table}', '{{v}}')"
+    if kind == "index":
+        sql = f"row_count, page_switches FROM index_clustering('{table}_k')"
     return [(leaf, kind, tuple(rest)) for leaf, *rest in db.rows(f"SELECT relation, {sql}")]
 
 

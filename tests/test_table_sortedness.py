@@ -214,6 +214,7 @@ def test_a_virtual_generated_column(db):
 def test_physical_order_by_ctid_is_per_partition(db):
     db.run("""CREATE TABLE p (v int) PARTITION BY RANGE (v);
               CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (500);
-              CREATE TABLE p2 PARTITION OF p DEFAULT; INSERT INTO p SELECT generate_series(0, 999)""")
+              CREATE TABLE p2 PARTITION OF p DEFAULT; INSERT INTO p SELECT generate_series(0,
+              999)""")
     assert "GROUP BY tableoid" in (ROOT / "README.md").read_text()
     assert column(db, "SELECT inversion_count(v, ctid) FROM p GROUP BY tableoid") == [0, 0]

@@ -72,7 +72,8 @@ def test_the_views_call_every_public_function(old):
     unused = """SELECT objid::regprocedure::text FROM pg_depend e JOIN pg_proc p ON p.oid = objid
                 WHERE deptype = 'e' AND probin IS DISTINCT FROM '$libdir/plpgsql'
                 AND proname !~ '^inversions_' AND NOT EXISTS (
-                    SELECT FROM pg_depend WHERE refobjid = p.oid AND classid = 'pg_rewrite'::regclass)"""
+                    SELECT FROM pg_depend WHERE refobjid = p.oid
+                    AND classid = 'pg_rewrite'::regclass)"""
     assert column(old, unused) == []
 
 

@@ -49,7 +49,7 @@ fn measure(index: &Relation, leaf: &Leaf, progress: &mut Progress) -> [i64; 3] {
             packer.add(length);
         },
     );
-    // Rows that a policy hides would be packed too, and the caller may learn nothing of them.
-    let ideal = if leaf.has_policy() { occupied } else { packer.pages };
+    // Hidden rows and columns would be packed too, and the caller may learn nothing of them.
+    let ideal = if leaf.shows_everything() { packer.pages } else { occupied };
     [rows, visits.saturating_sub(1), ideal.saturating_sub(1)].map(|count| count as i64)
 }

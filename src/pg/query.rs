@@ -58,6 +58,7 @@ pub unsafe fn run(
         pg_sys::ExecutorFinish(query);
         pg_sys::ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);
+        pg_sys::pfree(params.cast());
     }
 }
 

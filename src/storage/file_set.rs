@@ -8,13 +8,12 @@
 //!
 //! Any other process uses a set of its own, which lasts as long as its query's memory.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::ffi::{CStr, CString, OsStr};
-use std::mem::ManuallyDrop;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, FileSet, QueryDesc, ScanDirection};
+use pgrx::pg_sys::{self, FileSet, Oid, QueryDesc, ScanDirection};
 
 use crate::pg::{self, Context};
 
@@ -24,9 +23,8 @@ const WORKERS_SET: u32 = u32::MAX;
 thread_local! {
     /// Parallel queries that are running, not merely open. One can run inside another.
     static RUNNING: Cell<usize> = const { Cell::new(0) };
-    /// The sets that the inner ones used. They differ if `temp_tablespaces` did.
-    static USED: RefCell<ManuallyDrop<Vec<FileSet>>> =
-        const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+    /// Whether any of them, or any that ran inside them, had workers.
+    static HAD_WORKERS: Cell<bool> = const { Cell::new(false) };
     /// Whether this worker has deleted its predecessor's files.
     static SUCCEEDED: Cell<bool> = const { Cell::new(false) };
 }
@@ -61,9 +59,22 @@ impl Launch {
     }
 }
 
-/// Deletes the files in `set` whose launch `is_over`. PostgreSQL has no way to list a set, so
+/// The workers' set of `leader`, once for each tablespace. Each process chooses its own temp
+/// tablespaces, by the role and setting of the moment, so no other can know them.
+fn everywhere(leader: i32) -> impl Iterator<Item = FileSet> {
+    let links = std::fs::read_dir("pg_tblspc").into_iter().flatten().flatten();
+    let others = links.filter_map(|link| link.file_name().to_str()?.parse::<u32>().ok());
+    others.map(Oid::from).chain([pg_sys::DEFAULTTABLESPACE_OID]).map(move |tablespace| FileSet {
+        creator_pid: leader,
+        number: WORKERS_SET,
+        ntablespaces: 1,
+        tablespaces: [tablespace; _],
+    })
+}
+
+/// Deletes the files of `leader`'s workers whose launch `is_over`. PostgreSQL has no way to list a set, so
 /// this spells the directory's name as `FileSetPath` does.
-fn delete_files(set: FileSet, is_over: impl Fn(Launch) -> bool) {
+fn delete_files(leader: i32, is_over: impl Fn(Launch) -> bool) {
     let launch_of = |name: &OsStr| {
         let mut numbers = name.to_str()?.strip_prefix("inversions-")?.split('-');
         Some(Launch {
@@ -71,11 +82,11 @@ fn delete_files(set: FileSet, is_over: impl Fn(Launch) -> bool) {
             worker: numbers.next()?.parse().ok()?,
         })
     };
-    for &tablespace in &set.tablespaces[..set.ntablespaces as usize] {
+    for set in everywhere(leader) {
         let mut parent = [0; pg_sys::MAXPGPATH as usize];
         // SAFETY: the function writes a C string of at most that length.
         let parent = unsafe {
-            pg_sys::TempTablespacePath(parent.as_mut_ptr(), tablespace);
+            pg_sys::TempTablespacePath(parent.as_mut_ptr(), set.tablespaces[0]);
             CStr::from_ptr(parent.as_ptr()).to_string_lossy()
         };
         let directory = format!("{parent}/pgsql_tmp{}.{}.fileset", set.creator_pid, set.number);
@@ -98,31 +109,30 @@ impl Drop for OwnSet {
     }
 }
 
-/// Held by each parallel query in its leader, with its workers' set for as long as it runs. An
-/// error skips the end of the run, and the drop makes up for that.
+/// Held by each parallel query in its leader, and says whether it is running. An error skips the
+/// end of the run, and the drop makes up for that.
 #[derive(Default)]
-struct Run(Cell<Option<FileSet>>);
+struct Run(Cell<bool>);
 
 impl Run {
     fn start(&self) {
-        self.0.set(Some(FileSet { number: WORKERS_SET, ..new_set() }));
+        self.0.set(true);
         RUNNING.set(RUNNING.get() + 1);
     }
 
     fn stop(&self, had_workers: bool) {
-        let Some(set) = self.0.take() else { return };
+        if !self.0.take() {
+            return;
+        }
         RUNNING.set(RUNNING.get() - 1);
-        USED.with_borrow_mut(|used| {
-            if had_workers && used.iter().all(|it| it.tablespaces != set.tablespaces) {
-                used.push(set);
-            }
-            if RUNNING.get() == 0 {
-                used.drain(..).for_each(delete_set);
-            } else if had_workers {
-                // SAFETY: this only searches the segments that this process has mapped.
-                delete_files(set, |it| unsafe { pg_sys::dsm_find_mapping(it.gather) }.is_null());
-            }
-        });
+        HAD_WORKERS.set(HAD_WORKERS.get() || had_workers);
+        let leader = std::process::id() as i32;
+        if RUNNING.get() == 0 && HAD_WORKERS.take() {
+            everywhere(leader).for_each(delete_set);
+        } else if had_workers {
+            // SAFETY: this only searches the segments that this process has mapped.
+            delete_files(leader, |it| unsafe { pg_sys::dsm_find_mapping(it.gather) }.is_null());
+        }
     }
 }
 
@@ -154,7 +164,7 @@ pub fn of(query: &pg_sys::EState) -> (FileSet, Launch) {
         Launch { gather, worker: pg_sys::ParallelWorkerNumber as u16 }
     };
     if !SUCCEEDED.replace(true) {
-        delete_files(set, |other| other == launch);
+        delete_files(creator_pid, |other| other == launch);
     }
     (set, launch)
 }

@@ -4,7 +4,8 @@
 //!
 //! - Locks come first, then every fact is taken from the open relation or a system cache, and
 //!   then the snapshot. No SQL text is built, and no catalog is queried.
-//! - The role never changes, and an index's expressions and predicate are never run.
+//! - The role never changes, and no index's expression or predicate is evaluated. Only policies
+//!   are planned, and the planner then folds an index's constants as for any `SELECT`.
 //! - Grants and policies are those of the table that the caller named, as in a `SELECT` on it.
 //!
 //! After an error, the abort releases whatever is open, so no drop here does.

@@ -3,7 +3,6 @@
 //! PostgreSQL's rewriter supplies the policies, and its executor runs them, as the caller. The
 //! query is built from nodes, so no name is looked up.
 
-use std::ffi::c_int;
 use std::ops::Range;
 use std::ptr::null_mut;
 
@@ -12,15 +11,6 @@ use pgrx::pg_sys::{self, Datum, List, NodeTag, Oid, PlannedStmt, Query, RangeTbl
 use super::grants::select_from;
 use super::{PAGE, Relation, places, tid_of};
 use crate::pg::{self, OrRaise, OwnedContext};
-
-unsafe extern "C-unwind" {
-    fn map_partition_varattnos(
-        expressions: *mut List,
-        table_number: c_int,
-        to: pg_sys::Relation,
-        from: pg_sys::Relation,
-    ) -> *mut List;
-}
 
 /// Pages that one run of the query covers. Their places take about 1 MB at most.
 const WINDOW: u64 = 512;
@@ -48,13 +38,7 @@ impl<'t> Policy<'t> {
     pub fn on(&self, leaf: &Relation) -> Filter {
         let memory = OwnedContext::new();
         let plan = memory.get().enter(|| self.plan(leaf));
-        Filter {
-            plan,
-            _memory: memory,
-            scratch: OwnedContext::new(),
-            pages: 0..0,
-            shown: Vec::new(),
-        }
+        Filter { plan, _memory: memory, pages: 0..0, shown: Vec::new() }
     }
 
     /// `SELECT ctid FROM ONLY leaf WHERE ctid >= $1 AND ctid < $2`, under the named table's
@@ -62,13 +46,10 @@ impl<'t> Policy<'t> {
     fn plan(&self, leaf: &Relation) -> *mut PlannedStmt {
         let query = select_from(leaf);
         // SAFETY: each query has one table, numbered 1, and `leaf` has all the columns of the
-        // named table. Each node gets its own tag, and the policies are copied before any change.
+        // named table. Each node gets its own tag.
         unsafe {
-            let policies =
-                pg_sys::copyObjectImpl((*first((*self.rewritten).rtable)).securityQuals.cast());
-            let policies = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                map_partition_varattnos(policies.cast(), 1, leaf.raw(), self.named.raw())
-            });
+            let policies = (*first((*self.rewritten).rtable)).securityQuals;
+            let policies = self.named.translate(policies, leaf);
             let policies = pg::pointers::<pg_sys::Expr>(policies).map(opaque);
             (*first((*query).rtable)).securityQuals = pg::list(policies);
             ((*query).hasSubLinks, (*query).hasRowSecurity) = ((*self.rewritten).hasSubLinks, true);
@@ -157,7 +138,6 @@ fn opaque(condition: &pg_sys::Expr) -> *mut pg_sys::CoalesceExpr {
 pub(super) struct Filter {
     plan: *mut PlannedStmt,
     _memory: OwnedContext,
-    scratch: OwnedContext,
     /// The pages of the last run, and the places that it returned, in order.
     pages: Range<u64>,
     shown: Vec<i64>,
@@ -181,12 +161,12 @@ impl Filter {
         self.shown.clear();
         // SAFETY: the plan takes two `tid`s, and its tables are locked. `run` checks that it
         // returns a `tid`.
-        self.scratch.scratch(|| unsafe {
+        unsafe {
             pg::run(self.plan, &ends, pg_sys::TIDOID, &mut |tid| {
                 self.shown.try_reserve(1).or_raise();
                 self.shown.push(super::place_of(*tid.cast_mut_ptr()));
             });
-        });
+        }
         self.shown.sort_unstable();
         self.pages = pages;
     }

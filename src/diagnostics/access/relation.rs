@@ -10,6 +10,12 @@ unsafe extern "C-unwind" {
         lock: pg_sys::LOCKMODE,
         _: *mut *mut pg_sys::List,
     ) -> *mut pg_sys::List;
+    fn map_partition_varattnos(
+        expressions: *mut pg_sys::List,
+        table_number: std::ffi::c_int,
+        to: pg_sys::Relation,
+        from: pg_sys::Relation,
+    ) -> *mut pg_sys::List;
 }
 
 pub(super) const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
@@ -98,6 +104,27 @@ impl Relation {
         // A name that is too long would match the column that it starts with.
         let found = self.columns().nth(usize::try_from(number - 1).ok()?);
         found.filter(|column| name_of(column) == name)
+    }
+
+    /// A copy of `expressions` that computes on `leaf` what they compute on this table.
+    ///
+    /// # Safety
+    /// They are a list of expressions in which this table is number 1.
+    pub(super) unsafe fn translate(
+        &self,
+        expressions: *mut pg_sys::List,
+        leaf: &Self,
+    ) -> *mut pg_sys::List {
+        // SAFETY: the caller's promise. The mapping raises an error if the columns do not match.
+        unsafe {
+            let copy = pg_sys::copyObjectImpl(expressions.cast());
+            // A leaf may define a virtual column otherwise, even from columns of its own.
+            #[cfg(feature = "pg18")]
+            let copy = pg_sys::expand_generated_columns_in_expr(copy.cast(), self.0, 1);
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                map_partition_varattnos(copy.cast(), 1, leaf.0, self.0)
+            })
+        }
     }
 
     /// Itself and all below it.

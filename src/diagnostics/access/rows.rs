@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid, ScanDirection, ScanOptions, TupleTableSlot}
 
 use super::policy::{Filter, Policy};
 use super::snapshot::{Snapshot, too_old};
-use super::{Attribute, Relation, grants, place_of};
+use super::{Attribute, Relation, Table, grants, place_of};
 use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState};
 
 unsafe extern "C-unwind" {
@@ -17,6 +17,7 @@ unsafe extern "C-unwind" {
 
 /// A heap that holds rows of the named table.
 pub struct Leaf<'a> {
+    table: &'a Table,
     pub relation: &'a Relation,
     /// Its size after the snapshot was taken, so no row that it sees is beyond.
     pub pages: u64,
@@ -26,6 +27,7 @@ pub struct Leaf<'a> {
 
 impl<'a> Leaf<'a> {
     pub(super) fn new(
+        table: &'a Table,
         relation: &'a Relation,
         snapshot: &'a Snapshot,
         policy: Option<&'a Policy>,
@@ -37,7 +39,7 @@ impl<'a> Leaf<'a> {
                 PredicateLockRelation(relation.raw(), snapshot.raw());
             });
         }
-        let leaf = Self { relation, pages: relation.pages(), snapshot, policy };
+        let leaf = Self { table, relation, pages: relation.pages(), snapshot, policy };
         // `CLUSTER` keeps rows visible to old snapshots, but `TRUNCATE` and `ALTER TABLE` do not.
         if leaf.pages > 0 && snapshot.predates_file_of(relation) && !leaf.has_rows() {
             too_old(relation, "rewritten");
@@ -51,9 +53,11 @@ impl<'a> Leaf<'a> {
         scan.advance()
     }
 
-    /// Whether row security may be hiding rows.
-    pub fn has_policy(&self) -> bool {
-        self.policy.is_some()
+    /// Whether the caller may read every column of every row.
+    pub fn shows_everything(&self) -> bool {
+        let named = &self.table.relation;
+        self.policy.is_none()
+            && named.columns().all(|it| it.attisdropped || grants::may_read(named, it.attnum))
     }
 
     pub(super) fn filter(&self) -> Option<Filter> {
@@ -73,11 +77,8 @@ impl<'a> Leaf<'a> {
         let (mut getters, mut values) = (Vec::new(), Vec::new());
         getters.try_reserve_exact(attributes.len()).or_raise();
         values.try_reserve_exact(attributes.len()).or_raise();
-        let own = attributes.iter().map(|attribute| self.own(attribute));
-        scan.slot
-            .memory
-            .get()
-            .enter(|| getters.extend(own.map(|it| Getter::new(self.relation, it))));
+        let made = attributes.iter().map(|attribute| Getter::new(self, attribute));
+        scan.slot.memory.get().enter(|| getters.extend(made));
         let stored = getters.iter().map(Getter::stored_columns).max().unwrap_or(0);
         for span in
             spans.map(|span| span.start..span.end.min(self.pages)).filter(|it| !it.is_empty())
@@ -143,20 +144,22 @@ enum Getter {
 
 impl Getter {
     /// The result lasts as long as the current memory context.
-    #[cfg_attr(not(feature = "pg18"), expect(unused_variables))]
-    fn new(leaf: &Relation, column: pg_sys::FormData_pg_attribute) -> Self {
+    fn new(leaf: &Leaf, attribute: &Attribute) -> Self {
         #[cfg(feature = "pg18")]
-        if column.attgenerated as u8 == pg_sys::ATTRIBUTE_GENERATED_VIRTUAL {
-            // SAFETY: the column is generated, and its expression is planned before it is used.
+        if attribute.form.attgenerated as u8 == pg_sys::ATTRIBUTE_GENERATED_VIRTUAL {
+            // SAFETY: the named table's column is generated, and the expression is planned before use.
             return unsafe {
+                let named = &leaf.table.relation;
+                let own =
+                    pg_sys::build_generation_expression(named.raw(), attribute.form.attnum.into());
                 let expression =
-                    pg_sys::build_generation_expression(leaf.raw(), column.attnum.into());
+                    pg_sys::list_nth(named.translate(pg::list([own]), leaf.relation), 0);
                 let state =
                     pg_sys::ExecInitExpr(pg_sys::expression_planner(expression.cast()), null_mut());
                 Self::Computed(state, pg_sys::CreateStandaloneExprContext())
             };
         }
-        Self::Stored(column.attnum as usize - 1)
+        Self::Stored(leaf.own(attribute).attnum as usize - 1)
     }
 
     fn stored_columns(&self) -> c_int {

@@ -44,7 +44,9 @@ impl Snapshot {
     pub fn predates_entries_of(&self, index: &Relation) -> bool {
         // SAFETY: an open index has its row of `pg_index`.
         unsafe {
-            let writer = pg_sys::HeapTupleHeaderGetXmin((*(*index.raw()).rd_indextuple).t_data);
+            let writer = pg_sys::submodules::htup::HeapTupleHeaderGetXmin(
+                (*(*index.raw()).rd_indextuple).t_data,
+            );
             (*(*index.raw()).rd_index).indcheckxmin
                 && !pg_sys::TransactionIdIsCurrentTransactionId(writer)
                 && pg_sys::XidInMVCCSnapshot(writer, self.0)

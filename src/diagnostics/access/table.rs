@@ -84,7 +84,9 @@ impl Table {
         let snapshot = Snapshot::take();
         let mut leaves = Vec::new();
         leaves.try_reserve_exact(self.leaves.len()).or_raise();
-        leaves.extend(self.leaves.iter().map(|leaf| Leaf::new(leaf, &snapshot, policy.as_ref())));
+        leaves.extend(
+            self.leaves.iter().map(|leaf| Leaf::new(self, leaf, &snapshot, policy.as_ref())),
+        );
         read(&leaves)
     }
 }
