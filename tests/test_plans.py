@@ -256,11 +256,15 @@ def test_sorted_grouping_sets_share_one_budget(db):
     db.run("CREATE TABLE t AS SELECT 0 g, -id v FROM generate_series(1, 1000000) id")
     db.set(work_mem="8MB", enable_hashagg="off")
     keys = ", ".join(f"g + {at}" for at in range(6))
-    before = db.memory("VmHWM") - db.memory("RssShmem")
+
+    def private_peak():
+        return db.memory("VmHWM") - db.memory("RssShmem") - db.memory("RssFile")
+
+    before = private_peak()
     found = column(db, f"SELECT inversion_count(v, -v) FROM t GROUP BY ROLLUP ({keys})")
     assert found == [1000000 * 999999 // 2] * 7
     # The sort, the states and the count may each take work_mem.
-    assert db.memory("VmHWM") - db.memory("RssShmem") - before < (3 * 8 + 8) << 20
+    assert private_peak() - before < (3 * 8 + 8) << 20
 
 
 @pytest.mark.heavy
