@@ -6,7 +6,7 @@ PYTHON = target/venv/bin/python
 # Where a Rust that the set-up installed will be.
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
-.PHONY: all install uninstall demo demo-flights test test-server test-versions lint \
+.PHONY: all install uninstall demo demo-flights check installcheck test test-server test-versions lint \
 	bench soak stress valgrind fuzz package clean
 
 all:
@@ -23,6 +23,14 @@ demo:
 
 demo-flights:
 	@scripts/demo.sh flights
+
+# Against an installed extension, on the server that PGHOST, PGPORT and PGUSER name.
+installcheck:
+	@scripts/installcheck.sh
+
+check: lint
+	cargo test --locked --quiet -p inversions-core -p inversions-wire
+	@$(MAKE) --no-print-directory test-server ARGS="-q -n auto -m 'not heavy' $(ARGS)"
 
 test: all
 	cargo test --locked -p inversions-core -p inversions-wire -- --show-output
@@ -41,7 +49,7 @@ lint:
 
 bench: all
 	@scripts/setup.sh python
-	$(PYTHON) -m bench $(ARGS)
+	PYTHONPATH=tests $(PYTHON) -m bench $(ARGS)
 
 soak:
 	@SOAK_SECONDS=120 $(MAKE) --no-print-directory test-server ARGS='-s tests/test_soak.py'
@@ -60,4 +68,4 @@ package:
 	@scripts/package.sh
 
 clean:
-	rm -rf target fuzz/target
+	rm -rf target */fuzz/target

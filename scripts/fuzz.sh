@@ -8,4 +8,4 @@ if ! has cargo-fuzz; then
     say "Installing cargo-fuzz in target/tools"
     cargo install --quiet --locked --root target/tools cargo-fuzz
 fi
-cargo +nightly fuzz run decode -- -max_total_time="${FUZZ_SECONDS:-45}"
+cargo +nightly fuzz run --fuzz-dir wire/fuzz decode -- -max_total_time="${FUZZ_SECONDS:-45}"

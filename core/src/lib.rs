@@ -6,41 +6,25 @@
 //! aborts on a failed allocation. `docs/algorithms.md` explains the methods.
 
 mod approx;
-mod cells;
-mod cutting;
-mod distribution;
-mod error;
-mod frame;
-mod kendall;
+mod base;
+mod exact;
 mod kernel;
-mod memory;
-mod piles;
-mod pilot;
-mod point;
-mod ranges;
-mod reduction;
-mod resident;
-mod rounds;
-mod sample;
+mod layout;
+mod measures;
 mod sort;
-mod sortedness;
-mod source;
-mod tally;
-mod tape;
 #[cfg(test)]
 mod testing;
-mod ties;
-mod workspace;
 
 pub use approx::{Accuracy, estimate};
-pub use error::{Error, Result};
-pub use frame::Frame;
-pub use kendall::{Kendall, kendall};
-pub use point::{Coloured, List};
-pub use ranges::{BlockRange, Estimate, Layout, layout};
-pub use rounds::{Count, Method, count, count_by_distribution};
-pub use sort::{Pair, sort_pairs};
-pub use sortedness::{Sortedness, sortedness};
-pub use source::Source;
-pub use tape::Tape;
-pub use workspace::{Host, Workspace};
+pub use base::error::{Error, Result};
+pub use base::pair::Pair;
+pub use base::point::{Coloured, List};
+pub use base::source::Source;
+pub use base::tape::Tape;
+pub use base::workspace::{Host, Workspace};
+pub use exact::rounds::{Count, Method, count, count_by_distribution};
+pub use layout::{BlockRange, Estimate, Layout, layout};
+pub use measures::frame::Frame;
+pub use measures::kendall::{Kendall, kendall};
+pub use measures::sortedness::{Sortedness, sortedness};
+pub use sort::sort_pairs;

@@ -10,7 +10,7 @@ from typing import Self
 
 from harness.session import Session
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 
 
 @functools.cache

@@ -3,10 +3,11 @@
 use rand::RngExt;
 use rand::distr::{Distribution, OpenClosed01, Uniform};
 
-use crate::point::Point;
-use crate::sample::Rng;
-use crate::workspace::STRIDE;
-use crate::{Result, Source, Workspace, memory};
+use crate::base::memory;
+use crate::base::point::Point;
+use crate::base::sample::Rng;
+use crate::base::workspace::STRIDE;
+use crate::{Result, Source, Workspace};
 
 /// Places drawn before any is read, so that the cache misses overlap.
 const BATCH: usize = 256;

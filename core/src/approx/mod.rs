@@ -12,14 +12,16 @@ mod tests;
 
 use rand::{RngExt, SeedableRng};
 
-use crate::cells::{self, Guess, Outcome, Sink};
-use crate::cutting::{self, CELL};
-use crate::pilot::Pilot;
-use crate::point::Point;
-use crate::sample::Rng;
-use crate::source::load;
-use crate::ties::pairs_among;
-use crate::{Count, List, Method, Pair, Result, Source, Workspace, rounds, tally};
+use crate::base::point::Point;
+use crate::base::sample::Rng;
+use crate::base::source::load;
+use crate::base::ties::pairs_among;
+use crate::exact::cell_sink::Sink;
+use crate::exact::cells::{self, Guess, Outcome};
+use crate::exact::cutting::{self, CELL};
+use crate::exact::rough_count::RoughCount;
+use crate::exact::{rare_colour, rounds};
+use crate::{Count, List, Method, Pair, Result, Source, Workspace};
 pub use bound::Accuracy;
 use bound::Trials;
 
@@ -60,7 +62,7 @@ fn approximate<P: Point>(
         return rounds::exact(ws, list);
     }
     if !ws.fits::<P>(len) {
-        let pilot = Pilot::take(ws, list)?;
+        let pilot = RoughCount::take(ws, list)?;
         let sampled = sample_spilled(ws, list, &pilot, accuracy, rng)?;
         return sampled.map_or_else(|| rounds::external(ws, list, &pilot), Ok);
     }
@@ -101,7 +103,7 @@ fn uniform_count(accuracy: Accuracy, len: u64, hits: u64, trials: u64) -> Option
 fn sample_spilled<P: Point>(
     ws: &Workspace,
     list: &dyn Source<P>,
-    pilot: &Pilot,
+    pilot: &RoughCount,
     accuracy: Accuracy,
     rng: &mut Rng,
 ) -> Result<Option<Count>> {
@@ -181,7 +183,7 @@ impl Sink for Sampler<'_> {
         list: &dyn Source<P>,
         blues: &[Pair],
     ) -> Result<()> {
-        self.exact += tally::count_against(ws, list, blues)?;
+        self.exact += rare_colour::count_against(ws, list, blues)?;
         Ok(())
     }
 

@@ -5,9 +5,10 @@
 
 use rand::RngExt;
 
-use crate::point::Point;
-use crate::sample::Rng;
-use crate::{Result, Workspace, memory};
+use crate::base::memory;
+use crate::base::point::Point;
+use crate::base::sample::Rng;
+use crate::{Result, Workspace};
 
 /// Draws per band: one for this many points, which costs a few percent of an exact count.
 const POINTS_PER_DRAW: usize = 8192;

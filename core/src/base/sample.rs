@@ -4,7 +4,8 @@ use bytemuck::Pod;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::{Result, Source, Workspace, memory};
+use crate::base::memory;
+use crate::{Result, Source, Workspace};
 
 /// Named, rather than `SmallRng`, so that a seed means the same on every platform.
 pub(crate) type Rng = Xoshiro256PlusPlus;

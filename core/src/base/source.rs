@@ -4,8 +4,9 @@ use std::borrow::Cow;
 
 use bytemuck::Pod;
 
-use crate::workspace::STRIDE;
-use crate::{Pair, Result, Workspace, memory};
+use crate::base::memory;
+use crate::base::workspace::STRIDE;
+use crate::{Pair, Result, Workspace};
 
 /// The input of every algorithm here. Reading never changes it.
 pub trait Source<T> {

@@ -2,7 +2,8 @@
 
 use bytemuck::Pod;
 
-use crate::{Result, Source, Workspace, memory};
+use crate::base::memory;
+use crate::{Result, Source, Workspace};
 
 /// A temporary list in a [`Workspace`]. Dropping it frees its blocks for reuse.
 pub struct Tape<'w, T> {
@@ -94,7 +95,7 @@ impl<'w, T: Pod> Tape<'w, T> {
     pub(crate) fn retain(&mut self, keep: impl Fn(T) -> (T, bool)) -> Result<()> {
         if !self.blocks.is_empty() {
             let mut kept = Self::holding(self.ws, 0);
-            crate::source::for_each_chunk(self.ws, self, |chunk| {
+            crate::base::source::for_each_chunk(self.ws, self, |chunk| {
                 let mut items = chunk.iter().map(|&item| keep(item)).filter(|item| item.1);
                 items.try_for_each(|(item, _)| kept.push(item))
             })?;
@@ -103,9 +104,9 @@ impl<'w, T: Pod> Tape<'w, T> {
         }
         let items = &mut self.tail[..];
         let mut len = 0;
-        for start in (0..items.len()).step_by(crate::workspace::STRIDE) {
+        for start in (0..items.len()).step_by(crate::base::workspace::STRIDE) {
             self.ws.poll()?;
-            for at in start..items.len().min(start + crate::workspace::STRIDE) {
+            for at in start..items.len().min(start + crate::base::workspace::STRIDE) {
                 let (item, wanted) = keep(items[at]);
                 items[len] = item;
                 len += usize::from(wanted);

@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::io;
 
 use crate::Result;
-use crate::kernel::Kernel;
 
 /// What the caller supplies: temporary storage, and a say in whether to go on.
 ///
@@ -37,7 +36,8 @@ pub struct Workspace<'h> {
     host: &'h dyn Host,
     memory: usize,
     block_size: usize,
-    pub(crate) kernel: Kernel,
+    /// Whether to do without the instructions that only some CPUs have.
+    pub(crate) is_portable: bool,
     blocks_made: Cell<u32>,
     /// Has capacity for every block made, so that freeing one never allocates.
     free_blocks: RefCell<Vec<u32>>,
@@ -51,7 +51,7 @@ impl<'h> Workspace<'h> {
             host,
             memory: ((memory as u64).min(MAX_MEMORY) as usize).max(MIN_BLOCKS * block_size),
             block_size,
-            kernel: Kernel::detect(),
+            is_portable: false,
             blocks_made: Cell::new(0),
             free_blocks: RefCell::default(),
         }
@@ -60,12 +60,7 @@ impl<'h> Workspace<'h> {
     /// The same workspace, with the kernel that runs on every CPU.
     #[must_use]
     pub fn portable(self) -> Self {
-        Self { kernel: Kernel::Portable, ..self }
-    }
-
-    /// The name of the in-memory kernel, for logs.
-    pub fn kernel_name(&self) -> &'static str {
-        self.kernel.name()
+        Self { is_portable: true, ..self }
     }
 
     /// How many `T` fit in the budget: the paper's M.

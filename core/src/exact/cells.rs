@@ -8,36 +8,15 @@
 #[cfg(test)]
 mod tests;
 
-use crate::cutting::{self, CELL, Cutting};
-use crate::point::Point;
-use crate::source::{Scan, load};
-use crate::{Pair, Result, Source, Tape, Workspace, memory};
+use crate::base::memory;
+use crate::base::point::Point;
+use crate::base::source::{Scan, load};
+use crate::exact::cell_sink::Sink;
+use crate::exact::cutting::{self, CELL, Cutting};
+use crate::{Pair, Result, Source, Tape, Workspace};
 
 /// This many deep blue points make one thin cell, however small `k` is, if memory allows.
 pub(crate) const THIN: u64 = 1 << 16;
-
-/// Receives each cell as soon as it is complete.
-pub(crate) trait Sink {
-    /// A cell whose pairs are those of `points` with the blue point at or below `ceiling`.
-    fn cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        points: &dyn Source<P>,
-        ceiling: i64,
-    ) -> Result<()>;
-
-    /// A cell of all the red points of `list` and a few of its blue ones, which are given as
-    /// position and key. It is what the second cutting comes to when its floor never rises.
-    fn thin_cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        list: &dyn Source<P>,
-        blues: &[Pair],
-    ) -> Result<()>;
-
-    /// A lower bound on the pairs in the cells so far.
-    fn found(&self) -> u128;
-}
 
 /// Whether the cells were completed.
 #[derive(Clone, Copy, Debug, PartialEq)]

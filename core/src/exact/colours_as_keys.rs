@@ -7,9 +7,10 @@
 
 use std::hint::select_unpredictable;
 
-use crate::point::{Census, Point};
-use crate::workspace::STRIDE;
-use crate::{Result, Workspace, resident};
+use crate::base::point::{Census, Point};
+use crate::base::source::for_each_chunk;
+use crate::kernel;
+use crate::{Result, Workspace};
 
 /// Counts `points`, whose keys are in `min..=max`. `None` if the range leaves no bit for breaking
 /// ties, or `spare` has no room for two keys per colour of each point.
@@ -28,13 +29,12 @@ pub(crate) fn count<P: Point>(
     let as_red = |point: P| (point.key() - min) << 1 ^ i64::MIN;
     let inversions = |words: &mut [i64]| {
         let (keys, spare) = words[..2 * len].split_at_mut(len);
-        resident::count_in_place(ws, keys, spare)
+        kernel::count_cheapest(ws, keys, spare)
     };
 
     // A point of both colours goes in as blue and then as red, so that it does not pair with itself.
     let (mut blues, mut reds, mut both_kinds) = (0, 0, 0);
-    for chunk in points.chunks(STRIDE) {
-        ws.poll()?;
+    for_each_chunk(ws, &points, |chunk| {
         for &point in chunk {
             words[blues + reds] = as_red(point) | 1;
             both_kinds += reds as u64 * u64::from(point.is_blue());
@@ -42,19 +42,20 @@ pub(crate) fn count<P: Point>(
             words[blues + reds] = as_red(point);
             reds += usize::from(point.is_red());
         }
-    }
+        Ok(())
+    })?;
     let as_they_came = inversions(words)?;
 
     // A colour that a point lacks is written just past the list.
     let (mut next_blue, mut next_red) = (0, blues);
-    for chunk in points.chunks(STRIDE) {
-        ws.poll()?;
+    for_each_chunk(ws, &points, |chunk| {
         for &point in chunk {
             words[select_unpredictable(point.is_blue(), next_blue, len)] = as_red(point) | 1;
             words[select_unpredictable(point.is_red(), next_red, len)] = as_red(point);
             next_blue += usize::from(point.is_blue());
             next_red += usize::from(point.is_red());
         }
-    }
+        Ok(())
+    })?;
     Ok(Some((both_kinds + as_they_came - inversions(words)?) / 2))
 }

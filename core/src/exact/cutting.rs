@@ -8,10 +8,11 @@
 //! A full cell is closed and handed over at once. The floor rises, and the red points strictly
 //! above it start the next cell. Strict there and not on arrival is what makes ties come out right.
 
-use crate::cells::Sink;
-use crate::point::Point;
-use crate::source::for_each_chunk;
-use crate::{Result, Source, Tape, Workspace, sample};
+use crate::base::point::Point;
+use crate::base::sample;
+use crate::base::source::for_each_chunk;
+use crate::exact::cell_sink::Sink;
+use crate::{Result, Source, Tape, Workspace};
 
 /// A cell closes at this many times `k` points, and carries at most `k` fewer into the next.
 /// The slack, compared with the paper's `2k` and `k`, lets a sample choose the floor.

@@ -4,11 +4,12 @@
 //! buckets. Each bucket is then a smaller problem, until it fits in memory or its rarer colour
 //! does. A bucket that can hold only one value has no pairs, and is not even written.
 
-use crate::memory::{self, Scratch};
-use crate::point::{Census, Point};
-use crate::sample::{self, Plan};
-use crate::source::{for_each_chunk, read_all};
-use crate::{Result, Source, Tape, Workspace, resident, tally};
+use crate::base::memory::{self, Scratch};
+use crate::base::point::{Census, Point};
+use crate::base::sample::{self, Plan};
+use crate::base::source::{for_each_chunk, read_all};
+use crate::exact::{in_memory, rare_colour};
+use crate::{Result, Source, Tape, Workspace};
 
 /// Counts the pairs of `list` whose blue point is at or below `ceiling`.
 pub(crate) fn count<'w, P: Point>(
@@ -20,7 +21,7 @@ pub(crate) fn count<'w, P: Point>(
     if let Some(points) = list.as_slice()
         && ws.fits::<i64>(list.count())
     {
-        return Ok(resident::count_below(ws, points, ceiling, scratch)?.into());
+        return Ok(in_memory::count_below(ws, points, ceiling, scratch)?.into());
     }
     let mut census = Census { reds: list.count(), blues: list.count() };
     if !P::PLAIN {
@@ -55,11 +56,11 @@ fn step<'w, P: Point>(
         let len = list.count() as usize;
         let (points, spare) = scratch.get(2 * len)?.split_at_mut(len);
         read_all(ws, list, points)?;
-        return Ok(resident::count_in_place(ws, points, spare)?.into());
+        return Ok(in_memory::count_in_place(ws, points, spare)?.into());
     }
     scratch.release();
     if ceiling == i64::MAX && ws.fits::<i64>(census.minority()) {
-        return tally::count(ws, list, census);
+        return rare_colour::count(ws, list, census);
     }
     let mut dealer = Dealer::new(ws, splitters(ws, list, census, ceiling)?)?;
     let mut buffers = Scratch::default();
@@ -175,7 +176,7 @@ impl<'w, P: Point> Dealer<'w, P> {
             return bucket.tape.as_mut().map_or(Ok(()), |tape| tape.extend(points));
         }
         let middle = buckets.start.midpoint(buckets.end);
-        let split = resident::split(self.ws, points, spare, self.splitters[middle - 1])?;
+        let split = in_memory::split(self.ws, points, spare, self.splitters[middle - 1])?;
         self.count += u128::from(split.crossings);
         let (lows, highs) = spare.split_at_mut(split.lows);
         self.place(highs, &mut points[..highs.len()], middle..buckets.end)?;

@@ -5,12 +5,13 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
+use crate::base::memory::Scratch;
+use crate::base::point::{Census, Point};
+use crate::base::source::read_all;
+use crate::base::workspace::STRIDE;
+use crate::exact::{colours_as_keys, rare_colour};
 use crate::kernel::{self, Split};
-use crate::memory::Scratch;
-use crate::point::{Census, Point};
-use crate::source::read_all;
-use crate::workspace::STRIDE;
-use crate::{Result, Workspace, reduction, tally};
+use crate::{Result, Workspace};
 
 /// A tally of this many keys stays in the L1 cache.
 const TALLY_UP_TO: u64 = 2048;
@@ -49,13 +50,10 @@ pub(crate) fn count_in_place<P: Point>(
     points: &mut [P],
     spare: &mut [P],
 ) -> Result<u64> {
-    match count_if_easy(ws, points)? {
-        Some(count) => Ok(count),
-        None if P::PLAIN => {
-            kernel::count_in_place(ws, cast_slice_mut(points), cast_slice_mut(spare))
-        }
-        None => count_coloured(ws, points, spare, 0),
+    if P::PLAIN {
+        return kernel::count_cheapest(ws, cast_slice_mut(points), cast_slice_mut(spare));
     }
+    count_coloured(ws, points, spare, 0)
 }
 
 /// A stable partition of a chunk into `dst`, which is as long.
@@ -120,9 +118,9 @@ fn count_coloured<P: Point>(
         return Ok(0);
     }
     if census.minority() <= (points.len() as u64 / RARE).clamp(RARE, TALLY_UP_TO) {
-        return Ok(tally::count(ws, &&*points, census)? as u64);
+        return Ok(rare_colour::count(ws, &&*points, census)? as u64);
     }
-    if let Some(count) = reduction::count(ws, points, spare, census, (min, max))? {
+    if let Some(count) = colours_as_keys::count(ws, points, spare, census, (min, max))? {
         return Ok(count);
     }
     let pivot = if level < SAMPLED_LEVELS {

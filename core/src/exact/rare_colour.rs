@@ -2,13 +2,14 @@
 //!
 //! This is the base case of the paper's Theorem 3.
 
-use crate::point::{Census, Point};
-use crate::source::{Scan, for_each_chunk};
-use crate::workspace::STRIDE;
-use crate::{Pair, Result, Source, Workspace, memory, sort};
+use crate::base::memory;
+use crate::base::point::{Census, Point};
+use crate::base::source::{Scan, for_each_chunk};
+use crate::base::workspace::STRIDE;
+use crate::{Pair, Result, Source, Workspace, sort};
 
 /// A Fenwick tree over a fixed set of keys, each of which is present or not.
-struct Tally {
+struct FenwickTree {
     sorted: Vec<i64>,
     tree: Vec<u32>,
     /// Keys in `from..=to` have `answer` present keys below them. Nearly sorted lists ask about
@@ -18,7 +19,7 @@ struct Tally {
     answer: u32,
 }
 
-impl Tally {
+impl FenwickTree {
     fn new(ws: &Workspace, mut keys: Vec<i64>, all_present: bool) -> Result<Self> {
         sort::in_place(ws, &mut keys)?;
         let mut tree: Vec<u32> = memory::zeroed(keys.len() + 1)?;
@@ -80,7 +81,7 @@ pub(crate) fn count<P: Point>(
         keys.extend(rare.map(|point| point.key() ^ flip));
         Ok(())
     })?;
-    let mut tally = Tally::new(ws, keys, !rare_reds)?;
+    let mut tally = FenwickTree::new(ws, keys, !rare_reds)?;
     let mut count = 0;
     for_each_chunk(ws, list, |chunk| {
         for &point in chunk {
@@ -108,7 +109,7 @@ pub(crate) fn count_against<P: Point>(
         keys.extend(chunk.iter().map(|blue| blue.value));
         Ok(())
     })?;
-    let mut tally = Tally::new(ws, keys, true)?;
+    let mut tally = FenwickTree::new(ws, keys, true)?;
     let mut count = 0;
     let mut scan = Scan::new(ws, list);
     let mut blues = blues.iter().peekable();

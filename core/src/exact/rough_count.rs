@@ -1,8 +1,10 @@
 //! A first look at a list: roughly how many pairs count?
 
-use crate::memory::Scratch;
-use crate::point::Point;
-use crate::{Result, Source, Workspace, resident, sample};
+use crate::base::memory::Scratch;
+use crate::base::point::Point;
+use crate::base::sample;
+use crate::exact::in_memory;
+use crate::{Result, Source, Workspace};
 
 const SAMPLE_LEN: usize = 4096;
 
@@ -10,7 +12,7 @@ const SAMPLE_LEN: usize = 4096;
 const SPARSITY: u64 = 40;
 
 /// The pairs within a sample from all over a list. It sees disorder over long distances only.
-pub(crate) struct Pilot {
+pub(crate) struct RoughCount {
     /// The list's count, as the sample suggests it.
     pub pairs: f64,
     /// Whether most keys of the sample are different.
@@ -20,12 +22,12 @@ pub(crate) struct Pilot {
     mean_depth: f64,
 }
 
-impl Pilot {
+impl RoughCount {
     pub fn take<P: Point>(ws: &Workspace, list: &dyn Source<P>) -> Result<Self> {
         let wanted = SAMPLE_LEN.min(ws.capacity::<P>() / 4);
         let mut sample = sample::spread(ws, list, wanted, SPARSITY)?;
         let mut scratch = Scratch::default();
-        let mut count = |points| resident::count_below(ws, points, i64::MAX, &mut scratch);
+        let mut count = |points| in_memory::count_below(ws, points, i64::MAX, &mut scratch);
         let mut pairs = count(&sample.items)?;
         // Pairs within a block are sampled far too often, so they are left out.
         for block in sample.items.chunks(sample.per_block).filter(|block| block.len() > 1) {

@@ -7,13 +7,15 @@ mod tests;
 use std::borrow::Cow;
 use std::fmt;
 
-use crate::cells::{self, Guess, Outcome, Sink, THIN};
-use crate::cutting::{self, CELL};
-use crate::memory::Scratch;
-use crate::pilot::Pilot;
-use crate::point::Point;
-use crate::source::load;
-use crate::{List, Pair, Result, Source, Workspace, distribution, resident, tally};
+use crate::base::memory::Scratch;
+use crate::base::point::Point;
+use crate::base::source::load;
+use crate::exact::cell_sink::Sink;
+use crate::exact::cells::{self, Guess, Outcome, THIN};
+use crate::exact::cutting::{self, CELL};
+use crate::exact::rough_count::RoughCount;
+use crate::exact::{distribution, in_memory, rare_colour};
+use crate::{List, Pair, Result, Source, Workspace};
 
 /// In memory, the depths of cutting to try: cells that fit the L2 cache, then the L3.
 const RESIDENT_DEPTHS: [u64; 2] = [1 << 13, 1 << 17];
@@ -79,7 +81,7 @@ pub fn count_by_distribution(ws: &Workspace, keys: &dyn Source<i64>) -> Result<u
 
 pub(crate) fn exact<P: Point>(ws: &Workspace, list: &dyn Source<P>) -> Result<Count> {
     if !ws.fits::<P>(list.count()) {
-        return external(ws, list, &Pilot::take(ws, list)?);
+        return external(ws, list, &RoughCount::take(ws, list)?);
     }
     let points = load(ws, list)?;
     easy(ws, &points)?.map_or_else(|| in_memory(ws, points), Ok)
@@ -87,7 +89,7 @@ pub(crate) fn exact<P: Point>(ws: &Workspace, list: &dyn Source<P>) -> Result<Co
 
 /// The count of a list in memory, if it takes only about one pass.
 pub(crate) fn easy<P: Point>(ws: &Workspace, points: &[P]) -> Result<Option<Count>> {
-    let pairs = resident::count_if_easy(ws, points)?;
+    let pairs = in_memory::count_if_easy(ws, points)?;
     Ok(pairs.map(|pairs| Count { pairs: pairs.into(), method: Method::Kernel }))
 }
 
@@ -96,11 +98,11 @@ pub(crate) fn in_memory<P: Point>(ws: &Workspace, points: Cow<[P]>) -> Result<Co
     let len = points.len() as u64;
     let useful = |k: &u64| len >= RESIDENT_CELLS * CELL * k;
     if useful(&RESIDENT_DEPTHS[0]) {
-        let pilot = Pilot::take(ws, &&*points)?;
+        let rough = RoughCount::take(ws, &&*points)?;
         for (round, k) in (1..).zip(RESIDENT_DEPTHS.into_iter().filter(useful)) {
             // A second cutting is slower than the kernel, so few deep points are allowed.
             let guess = Guess { k, cap: u128::from(k * THIN.max(len / 256)) };
-            if !pilot.rules_out(k)
+            if !rough.rules_out(k)
                 && let Some(pairs) = capped(ws, &&*points, guess)?
             {
                 return Ok(Count { pairs, method: Method::Capped { round } });
@@ -109,9 +111,9 @@ pub(crate) fn in_memory<P: Point>(ws: &Workspace, points: Cow<[P]>) -> Result<Co
     }
     let mut scratch = Scratch::default();
     let pairs = match points {
-        Cow::Borrowed(points) => resident::count_below(ws, points, i64::MAX, &mut scratch)?,
+        Cow::Borrowed(points) => in_memory::count_below(ws, points, i64::MAX, &mut scratch)?,
         Cow::Owned(mut points) => {
-            resident::count_in_place(ws, &mut points, scratch.get(len as usize)?)?
+            in_memory::count_in_place(ws, &mut points, scratch.get(len as usize)?)?
         }
     };
     Ok(Count { pairs: pairs.into(), method: Method::Kernel })
@@ -121,11 +123,11 @@ pub(crate) fn in_memory<P: Point>(ws: &Workspace, points: Cow<[P]>) -> Result<Co
 pub(crate) fn external<P: Point>(
     ws: &Workspace,
     list: &dyn Source<P>,
-    pilot: &Pilot,
+    rough: &RoughCount,
 ) -> Result<Count> {
     let mut failed_rounds = 0;
     for (round, k) in (1..).zip(depths::<P>(ws, list.count())) {
-        if pilot.rules_out(k) {
+        if rough.rules_out(k) {
             continue;
         }
         if let Some(pairs) = capped(ws, list, Guess::for_depth(k, list.count()))? {
@@ -182,7 +184,7 @@ impl Sink for Counter {
         blues: &[Pair],
     ) -> Result<()> {
         self.scratch.release();
-        self.pairs += tally::count_against(ws, list, blues)?;
+        self.pairs += rare_colour::count_against(ws, list, blues)?;
         Ok(())
     }
 

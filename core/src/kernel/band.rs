@@ -4,7 +4,7 @@
 //! running maximum says how far back that is.
 
 use super::{BLOCK, Lanes};
-use crate::workspace::STRIDE;
+use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 
 /// The most blocks to look back.

@@ -1,4 +1,5 @@
-//! The in-memory counter for plain keys.
+//! The in-memory counter for plain keys. It takes the place of the word-packed counter that the
+//! paper puts inside its cells.
 //!
 //! Three algorithms, tried cheapest first, are written once over the few primitives of
 //! [`Lanes`], which each CPU implements in its own file:
@@ -21,8 +22,8 @@ use std::ops::Not;
 
 use bytemuck::Pod;
 
-use crate::memory::Scratch;
-use crate::workspace::STRIDE;
+use crate::base::memory::Scratch;
+use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 use portable::Portable;
 
@@ -95,26 +96,32 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
 
 /// The set of primitives in use.
 #[derive(Clone, Copy)]
-pub(crate) enum Kernel {
+enum Kernel {
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Avx2),
 }
 
 impl Kernel {
-    pub fn detect() -> Self {
+    fn of(ws: &Workspace) -> Self {
+        if ws.is_portable {
+            return Self::Portable;
+        }
         #[cfg(target_arch = "x86_64")]
         if let Some(cpu) = avx2::Avx2::detect() {
             return Self::Avx2(cpu);
         }
         Self::Portable
     }
+}
 
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Portable => "portable",
+impl Workspace<'_> {
+    /// The name of the in-memory kernel, for logs.
+    pub fn kernel_name(&self) -> &'static str {
+        match Kernel::of(self) {
+            Kernel::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2(_) => "avx2",
+            Kernel::Avx2(_) => "avx2",
         }
     }
 }
@@ -122,7 +129,7 @@ impl Kernel {
 /// Evaluates `$body` with `$cpu` bound to the workspace's primitives.
 macro_rules! with_cpu {
     ($ws:expr, |$cpu:ident| $body:expr) => {
-        match $ws.kernel {
+        match Kernel::of($ws) {
             Kernel::Portable => {
                 let $cpu = Portable;
                 $body
@@ -154,8 +161,13 @@ pub(crate) fn count(ws: &Workspace, keys: &[i64], scratch: &mut Scratch) -> Resu
 }
 
 /// Counts any list, overwriting it and `spare`, which is as long.
-pub(crate) fn count_in_place(ws: &Workspace, keys: &mut [i64], spare: &mut [i64]) -> Result<u64> {
+fn count_in_place(ws: &Workspace, keys: &mut [i64], spare: &mut [i64]) -> Result<u64> {
     with_cpu!(ws, |cpu| quick::count_in_place(ws, cpu, keys, spare))
+}
+
+/// The same, in about one pass if the list allows.
+pub(crate) fn count_cheapest(ws: &Workspace, keys: &mut [i64], spare: &mut [i64]) -> Result<u64> {
+    count_if_easy(ws, keys)?.map_or_else(|| count_in_place(ws, keys, spare), Ok)
 }
 
 /// Partitions `src` into `dst` as [`Lanes::partition`] does: the high side is mirrored.

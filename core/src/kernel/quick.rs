@@ -8,8 +8,8 @@
 
 use super::radix::{self, BUCKETS, Digits};
 use super::{Cpu, Key, Lanes, partition};
-use crate::memory::Scratch;
-use crate::workspace::STRIDE;
+use crate::base::memory::Scratch;
+use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 
 /// Lists this long take their pivot from a larger sample, whose cost no longer shows.

@@ -7,8 +7,9 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Cpu;
-use crate::workspace::STRIDE;
-use crate::{Result, Workspace, memory};
+use crate::base::memory;
+use crate::base::workspace::STRIDE;
+use crate::{Result, Workspace};
 
 pub(super) const BUCKETS: usize = 256;
 

@@ -5,8 +5,8 @@
 //! come apart after a few cuts. Where they interleave, short pieces are gathered and counted.
 
 use super::{Cpu, pairs_of, quick};
-use crate::memory::{self, Scratch};
-use crate::workspace::STRIDE;
+use crate::base::memory::{self, Scratch};
+use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 
 /// Below this mean length, cutting the runs by search costs more than moving their keys.

@@ -1,4 +1,5 @@
-//! A column's physical order, from some or all of its table's block ranges.
+//! A column's physical order, from some or all of its table's block ranges. This applies
+//! the count, and is not in the paper.
 //!
 //! Each figure is a sum over pairs: of rows for the score, of a row and a range for the share
 //! that a min-max index reads. In a sample, pairs across two ranges are rarer than pairs within
@@ -9,7 +10,7 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 
-use crate::ties::pairs_among;
+use crate::base::ties::pairs_among;
 use crate::{List, Result, Source, Workspace, count};
 use sweep::Sums;
 
@@ -62,7 +63,7 @@ pub fn layout(
         return Ok(None);
     }
     let (sums, tied_pairs) = sweep::sums(ws, keys, ranges)?;
-    let mut parts = crate::memory::with_capacity(ranges.len())?;
+    let mut parts = crate::base::memory::with_capacity(ranges.len())?;
     let (mut whole, mut start) = (Terms::default(), 0);
     for (range, sums) in ranges.iter().zip(sums) {
         ws.poll()?;

@@ -1,9 +1,10 @@
 //! Compares each block range with all the others, in one sweep over the keys in sorted order.
 
 use super::BlockRange;
-use crate::source::Labelled;
-use crate::ties::pairs_among;
-use crate::{Result, Source, Workspace, memory, sort};
+use crate::base::memory;
+use crate::base::source::Labelled;
+use crate::base::ties::pairs_among;
+use crate::{Result, Source, Workspace, sort};
 
 /// A trimmed range leaves out one in this many of its keys at each end.
 const TRIM: u64 = 100;

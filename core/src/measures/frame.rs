@@ -6,7 +6,8 @@
 #[cfg(test)]
 mod tests;
 
-use crate::{Result, memory};
+use crate::Result;
+use crate::base::memory;
 
 /// A node splits at this many entries. Neighbours merge when together they have half as many.
 const FULL: usize = 128;

@@ -6,7 +6,7 @@
 #[cfg(test)]
 mod tests;
 
-use crate::ties::{Ties, pairs_among};
+use crate::base::ties::{Ties, pairs_among};
 use crate::{List, Method, Pair, Result, Source, Tape, Workspace, count, sort};
 
 /// Without ties, p-values are exact up to this many rows, as in SciPy.

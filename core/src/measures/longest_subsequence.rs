@@ -3,7 +3,8 @@
 //! The piles' tops are a sorted array, as long as the answer. It is kept in pages, and only the
 //! recently used ones are in memory. Each page's last top always is, so a key visits one page.
 
-use crate::{Result, Workspace, memory};
+use crate::base::memory;
+use crate::{Result, Workspace};
 
 /// Where a page is.
 #[derive(Clone, Copy)]
@@ -19,7 +20,7 @@ struct Slot {
     used: bool,
 }
 
-pub(crate) struct Piles<'w> {
+pub(crate) struct LongestSubsequence<'w> {
     ws: &'w Workspace<'w>,
     /// The last top of each full page.
     fences: Vec<i64>,
@@ -30,7 +31,7 @@ pub(crate) struct Piles<'w> {
     open: Vec<i64>,
 }
 
-impl<'w> Piles<'w> {
+impl<'w> LongestSubsequence<'w> {
     pub fn new(ws: &'w Workspace<'w>) -> Self {
         Self {
             ws,
@@ -121,7 +122,7 @@ fn replace_successor(tops: &mut [i64], key: i64) {
     tops[tops.partition_point(|&top| top <= key)] = key;
 }
 
-impl Drop for Piles<'_> {
+impl Drop for LongestSubsequence<'_> {
     fn drop(&mut self) {
         for place in &self.places {
             if let Place::Block(block) = place {

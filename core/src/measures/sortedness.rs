@@ -3,9 +3,9 @@
 #[cfg(test)]
 mod tests;
 
-use crate::piles::Piles;
-use crate::source::{Labelled, for_each_chunk};
-use crate::ties::{Ties, pairs_among};
+use crate::base::source::{Labelled, for_each_chunk};
+use crate::base::ties::{Ties, pairs_among};
+use crate::measures::longest_subsequence::LongestSubsequence;
 use crate::{Count, List, Pair, Result, Source, Workspace, count, sort};
 
 /// How far a list is from sorted.
@@ -34,7 +34,7 @@ pub fn sortedness(
     let len = keys.count();
     let (mut runs, mut late) = (len.min(1), 0);
     let (mut last, mut peak) = (i64::MIN, i64::MIN);
-    let mut piles = Piles::new(ws);
+    let mut piles = LongestSubsequence::new(ws);
     for_each_chunk(ws, keys, |chunk| {
         for &key in chunk {
             runs += u64::from(key < last);

@@ -1,4 +1,5 @@
-//! Sorting within the budget, for the statistics that need more than the count.
+//! Sorting within the budget, for the statistics that need more than the count. The paper
+//! needs no sort.
 //!
 //! A list too long for memory is dealt into buckets by value. The buckets are then sorted in
 //! turn and handed on, so there is no merge and the sorted list is never stored.
@@ -7,44 +8,12 @@ mod radix;
 #[cfg(test)]
 mod tests;
 
-use std::cmp::Ordering;
+use bytemuck::Pod;
 
-use bytemuck::{Pod, Zeroable};
-
-use crate::memory::{self, Scratch};
-use crate::sample::{self, Plan};
-use crate::source::{for_each_chunk, load};
-use crate::{Result, Source, Tape, Workspace};
-
-/// A value and the key that sequences it. Pairs are ordered by key, then value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(C)]
-pub struct Pair {
-    pub key: i64,
-    pub value: i64,
-}
-
-impl Pair {
-    /// One number with the pair's order, which compares without a branch.
-    #[inline]
-    fn wide(self) -> i128 {
-        i128::from(self.key) << 64 | i128::from((self.value ^ i64::MIN) as u64)
-    }
-}
-
-impl Ord for Pair {
-    #[inline]
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.wide().cmp(&other.wide())
-    }
-}
-
-impl PartialOrd for Pair {
-    #[inline]
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
+use crate::base::memory::{self, Scratch};
+use crate::base::sample::{self, Plan};
+use crate::base::source::{for_each_chunk, load};
+use crate::{Pair, Result, Source, Tape, Workspace};
 
 /// An item that is ordered as its words are, first word first.
 pub(crate) trait Sortable: Pod + Ord {
@@ -114,7 +83,7 @@ pub(crate) fn sorted<T: Sortable>(
             Pending::Unsorted(tape) if ws.fits::<T>(tape.count()) => {
                 let len = tape.count() as usize;
                 let (items, spare) = scratch.get(2 * len)?.split_at_mut(len);
-                crate::source::read_all(ws, &tape, items)?;
+                crate::base::source::read_all(ws, &tape, items)?;
                 drop(tape);
                 radix::sort(ws, items, spare)?;
                 for_each_chunk(ws, &&*items, &mut *emit)?;

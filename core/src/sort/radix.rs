@@ -3,9 +3,9 @@
 //! Unlike `sort_unstable` it can be stopped, and on spread keys it makes only a few passes.
 
 use super::{Emit, Sortable};
-use crate::memory::{self, Scratch};
-use crate::source::for_each_chunk;
-use crate::workspace::STRIDE;
+use crate::base::memory::{self, Scratch};
+use crate::base::source::for_each_chunk;
+use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 
 /// Buckets this short are left to an insertion sort.

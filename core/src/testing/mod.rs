@@ -6,8 +6,8 @@ mod shapes;
 
 use rand::{RngExt, SeedableRng};
 
-use crate::point::Point;
-pub(crate) use crate::sample::Rng;
+use crate::base::point::Point;
+pub(crate) use crate::base::sample::Rng;
 use crate::{Coloured, Pair, Workspace};
 pub use host::TestHost;
 pub use shapes::Shape;

@@ -1,15 +1,8 @@
-//! Functions that look at how a table lies on disk.
-//!
-//! They reach it only through [`access`], so grants, row security and the snapshot apply.
+//! The SQL functions, one to a file: their arguments and their result rows.
 
-mod access;
-mod advice;
-mod index;
-mod packer;
-mod plot;
-mod progress;
-mod sample;
-mod table;
+mod index_clustering;
+mod sortedness_plot;
+mod table_sortedness;
 
 use pgrx::pg_sys::Oid;
 

@@ -5,7 +5,7 @@ use std::ffi::c_char;
 use pgrx::pg_sys::{self, Datum, TupleTableSlot};
 use pgrx::varlena;
 
-use super::access::Relation;
+use crate::diagnostics::access::Relation;
 use crate::pg::{self, OrRaise};
 use crate::storage::BLOCK_SIZE;
 

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
 use super::Stored;
-use super::key::{kind_of, to_key};
+use super::fixed::{kind_of, to_key};
 use crate::pg::{Context, Report, SqlState, text};
 
 const VARLENA: i16 = -1;

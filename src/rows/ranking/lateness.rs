@@ -3,8 +3,9 @@
 use inversions_core::{Result, Source, Tape, Workspace};
 use pgrx::pg_sys::{self, Datum};
 
-use super::{Column, Cursor, Stored, key};
 use crate::pg::OwnedContext;
+use crate::rows::keys::{self, Column, Stored};
+use crate::rows::records::Cursor;
 
 /// The different values of a column, in order. A value's rank is the offset of its field.
 pub struct Dictionary<'w> {
@@ -45,7 +46,7 @@ impl<'a> Lateness<'a> {
     /// `dictionary` is the one that the column's ranks refer to, if any.
     pub fn new(column: Column, dictionary: Option<&'a Dictionary>) -> Self {
         let Some(Dictionary { fields, subtract }) = dictionary else {
-            let distance = move |high, low| key::distance(column.kind?, high, low);
+            let distance = move |high, low| keys::distance(column.kind?, high, low);
             return Self { distance: Box::new(distance), open: None, largest: distance(0, 0) };
         };
         // Peaks and late keys each tend to move a little at a time, so each has its own window.

@@ -10,10 +10,10 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::Dictionary;
-use super::abbreviation::Abbreviator;
-use super::field::Field;
-use super::lists::{Sequence, in_sequence};
+use super::sequence::{Sequence, in_sequence};
 use super::sorter::Sorter;
+use crate::rows::keys::Abbreviator;
+use crate::rows::records::Field;
 
 /// Fewer rows are sorted as quickly by PostgreSQL alone.
 const SHORTCUTS_FROM: u64 = 256;

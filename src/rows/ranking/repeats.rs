@@ -10,10 +10,11 @@ use std::hash::BuildHasher;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use inversions_core::{Error, Pair, Result, Source, Tape, Workspace};
 
-use super::field::Field;
-use super::lists::{Sequence, in_sequence};
+use super::Dictionary;
+use super::sequence::{Sequence, in_sequence};
 use super::sorter::Sorter;
-use super::{Column, Cursor, Dictionary, Stored};
+use crate::rows::keys::{Column, Stored};
+use crate::rows::records::{Cursor, Field};
 use crate::settings;
 use crate::storage::BLOCK_SIZE;
 
@@ -119,7 +120,8 @@ impl<'w> Numbering<'w> {
     unsafe fn add(&mut self, value: Stored) -> Result<()> {
         self.rows += 1;
         let encoded = value.encode();
-        if let Some(number) = self.table.find(encoded.content()) {
+        let hash = self.table.hasher.hash_one(encoded.content());
+        if let Some(number) = self.table.find(hash, encoded.content()) {
             return self.numbers.push(number);
         }
         if self.table.is_full() {
@@ -128,7 +130,7 @@ impl<'w> Numbering<'w> {
         // SAFETY: the caller's promise.
         unsafe { self.sorter.put(value, self.sorted as i64) };
         self.sorted += 1;
-        self.numbers.push(self.table.insert(encoded.content())?)
+        self.numbers.push(self.table.insert(hash, encoded.content())?)
     }
 
     fn start_afresh(&mut self) -> Result<()> {
@@ -188,9 +190,9 @@ impl Table {
     }
 
     #[inline]
-    fn find(&self, string: &[u8]) -> Option<u32> {
+    fn find(&self, hash: u64, string: &[u8]) -> Option<u32> {
         let is_same = |&number: &u32| string_at(&self.bytes, &self.bounds, number) == string;
-        self.numbers.find(self.hasher.hash_one(string), is_same).copied()
+        self.numbers.find(hash, is_same).copied()
     }
 
     fn is_full(&self) -> bool {
@@ -198,7 +200,7 @@ impl Table {
     }
 
     /// Adds a new string to a table that is not full. A datum is under 1 GB, so `u32` holds its end.
-    fn insert(&mut self, string: &[u8]) -> Result<u32> {
+    fn insert(&mut self, hash: u64, string: &[u8]) -> Result<u32> {
         let Self { numbers, bytes, bounds, hasher, budget } = self;
         if bytes.capacity() - bytes.len() < string.len() {
             bytes.try_reserve_exact(bytes.len().min(*budget - bytes.len()).max(string.len()))?;
@@ -206,10 +208,10 @@ impl Table {
         bounds.try_reserve(1)?;
         bytes.extend_from_slice(string);
         bounds.push(bytes.len() as u32);
-        let hash = |&number: &u32| hasher.hash_one(string_at(bytes, bounds, number));
+        let rehash = |&number: &u32| hasher.hash_one(string_at(bytes, bounds, number));
         let number = numbers.len() as u32;
-        numbers.try_reserve(1, hash).map_err(|_| Error::OutOfMemory)?;
-        numbers.insert_unique(hash(&number), number, hash);
+        numbers.try_reserve(1, rehash).map_err(|_| Error::OutOfMemory)?;
+        numbers.insert_unique(hash, number, rehash);
         Ok(number)
     }
 

@@ -3,8 +3,9 @@
 use inversions_core::Result;
 use pgrx::pg_sys::{self, Datum, TupleTableSlot, Tuplesortstate};
 
-use super::{Column, Dictionary, Order, Stored};
+use super::Dictionary;
 use crate::pg::{self, OwnedContext};
+use crate::rows::keys::{Column, Order, Stored};
 use crate::settings;
 
 /// Takes values, each with a tag, and gives back each tag with its value's rank.

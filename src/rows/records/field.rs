@@ -2,7 +2,8 @@
 
 use inversions_core::Result;
 
-use super::{Column, Cursor, Form, Rows, Stored};
+use super::{Cursor, Form, Rows};
+use crate::rows::keys::{Column, Stored};
 
 /// One field of every record.
 #[derive(Clone, Copy)]

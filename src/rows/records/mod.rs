@@ -1,31 +1,17 @@
-//! Rows of any type on their way to the core, which knows only 64-bit keys.
-//!
-//! Fixed-width values become keys as they arrive. Others are stored as they are, and become
-//! ranks when a result is wanted.
+//! The rows of a group as they wait in a spool.
 
-mod abbreviation;
-mod column;
 mod cursor;
 mod field;
-mod key;
-mod lateness;
-mod lists;
-mod order;
-mod ranks;
-mod repeats;
-mod sorter;
 
 use bytemuck::bytes_of;
 use inversions_core::{Coloured, Pair};
 use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
+use super::keys::{Column, Stored, to_key};
 use crate::storage::{Pool, Spool};
-pub use column::Column;
-pub use cursor::{Cursor, Stored};
-pub use key::to_key;
-pub use lateness::{Dictionary, Lateness};
-pub use order::Order;
+pub use cursor::Cursor;
+pub use field::Field;
 
 /// What the two fields of a record mean.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,7 +35,7 @@ pub struct Rows {
     pub key: Column,
     pub form: Form,
     /// Whether the pairs so far came in order, which saves sorting them, and the last of them.
-    in_order: bool,
+    pub(super) in_order: bool,
     last: Pair,
 }
 
@@ -153,6 +139,6 @@ impl Rows {
 }
 
 #[inline(always)]
-fn point(key: i64, is_red: bool) -> Coloured {
+pub(super) fn point(key: i64, is_red: bool) -> Coloured {
     if is_red { Coloured::red(key) } else { Coloured::blue(key) }
 }

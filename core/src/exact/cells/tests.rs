@@ -7,7 +7,7 @@ use rand::RngExt;
 
 use super::*;
 use crate::Coloured;
-use crate::point::Census;
+use crate::base::point::Census;
 use crate::testing::{TestHost, any_coloured, any_keys, brute_force, for_seeds};
 
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -1,12 +1,10 @@
 //! The rows as the lists that the core reads.
 
 use bytemuck::Pod;
-use inversions_core::{Coloured, List, Pair, Result, Source, Tape, Workspace, sort_pairs};
+use inversions_core::{Coloured, List, Pair, Result, Source, Tape, Workspace};
 
-use super::field::Field;
-use super::{Dictionary, Form, Rows, point};
-use crate::pg;
-use crate::storage::BLOCK_SIZE;
+use super::ranking::{Dictionary, Sequence, in_sequence};
+use super::records::{Field, Form, Rows, point};
 
 impl Rows {
     /// Calls `work` with the list whose pairs are to be counted.
@@ -66,17 +64,6 @@ impl Rows {
     }
 }
 
-/// What `item` makes of each pair, in sorted order.
-pub(super) fn in_sequence<'w, T: Pod>(
-    ws: &'w Workspace,
-    pairs: &dyn Source<Pair>,
-    item: impl Fn(&Pair) -> T,
-) -> Result<Tape<'w, T>> {
-    let mut items = Tape::new(ws, pairs.count())?;
-    sort_pairs(ws, pairs, &mut |sorted| sorted.iter().try_for_each(|pair| items.push(item(pair))))?;
-    Ok(items)
-}
-
 /// The values of pairs that are already in sequence.
 struct Values<S>(S);
 
@@ -93,43 +80,5 @@ impl<S: Source<Pair>> Source<i64> for Values<S> {
             out.iter_mut().zip(&pairs).for_each(|(out, pair)| *out = pair.value);
         }
         Ok(())
-    }
-}
-
-/// Reads a list one item at a time.
-pub(super) struct Sequence<'a, T> {
-    source: &'a dyn Source<T>,
-    next: u64,
-    /// The window holds the items from `next` up to here.
-    loaded: u64,
-    window: [T; WINDOW],
-}
-
-/// Items read at a time: a block of keys, and whole blocks of pairs.
-const WINDOW: usize = BLOCK_SIZE / 8;
-
-impl<'a, T: Pod> Sequence<'a, T> {
-    pub fn new(source: &'a dyn Source<T>) -> Self {
-        Self::starting_at(source, 0)
-    }
-
-    pub fn starting_at(source: &'a dyn Source<T>, start: u64) -> Self {
-        Self { source, next: start, loaded: start, window: [T::zeroed(); WINDOW] }
-    }
-
-    #[inline]
-    pub fn next(&mut self) -> Result<Option<T>> {
-        let at = self.next as usize % WINDOW;
-        if self.next == self.loaded {
-            let len = (self.source.count() - self.next).min((WINDOW - at) as u64);
-            if len == 0 {
-                return Ok(None);
-            }
-            pg::poll();
-            self.source.read(self.next, &mut self.window[at..][..len as usize])?;
-            self.loaded += len;
-        }
-        self.next += 1;
-        Ok(Some(self.window[at]))
     }
 }

@@ -1,0 +1,3 @@
+//! Figures in words.
+
+pub mod order;

@@ -1,0 +1,13 @@
+//! Types and their order: a datum as a 64-bit key, or as bytes that a comparison can take.
+
+mod abbreviation;
+mod column;
+mod fixed;
+mod order;
+mod stored;
+
+pub use abbreviation::Abbreviator;
+pub use column::Column;
+pub use fixed::{distance, to_key};
+pub use order::Order;
+pub use stored::{Stored, grow};
