@@ -1,4 +1,4 @@
-"""Runs the benchmarks, and writes their tables and plots to target/bench."""
+"""Runs the benchmarks, and writes their results and plots to target/bench."""
 
 import argparse
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Collects the results as Markdown tables, each of which has a marked place in docs/."""
+"""Prints each result beside its target. Tables that have a marked place in docs/ go there too."""
 
 import re
 import shutil
@@ -14,14 +14,18 @@ class Report:
         OUTPUT.mkdir(parents=True, exist_ok=True)
         self.tables: dict[str, list[str]] = {}
         self.plots: list[Path] = []
+        self.log: list[str] = []
 
-    def row(self, table: str, cells: dict[str, object]) -> None:
+    def row(self, table: str, cells: dict[str, object], verdict: str = "") -> None:
+        """`verdict` is for this run's own output, and is not published."""
+
         def line(parts: list[object]) -> str:
             return "| " + " | ".join(map(str, parts)) + " |"
 
         lines = self.tables.setdefault(table, [line([*cells]), line(["---"] * len(cells))])
         lines.append(line([*cells.values()]))
-        print("; ".join(f"{name}: {value}" for name, value in cells.items()), flush=True)
+        self.log.append("; ".join(f"{name}: {value}" for name, value in cells.items()) + verdict)
+        print(self.log[-1], flush=True)
 
     def target(
         self,
@@ -31,17 +35,11 @@ class Report:
         most: float | None = None,
         least: float | None = None,
     ) -> None:
-        """A figure beside its bound, if it has one."""
+        """A figure, and whether it is within its bound, if it has one."""
         bound = f"≤ {most:g}" if most is not None else f"≥ {least:g}" if least is not None else ""
         missed = (most is not None and value > most) or (least is not None and value < least)
-        self.row(
-            table,
-            {
-                "Measure": measure,
-                "Result": f"{value:.3g}",
-                "Target": bound + ", **missed**" * missed,
-            },
-        )
+        verdict = f"; target {bound}, {'MISSED' if missed else 'met'}" if bound else ""
+        self.row(table, {"Measure": measure, "Result": f"{value:.3g}"}, verdict)
 
     def plot(self, name: str) -> Path:
         """Where to save a plot."""
@@ -50,9 +48,7 @@ class Report:
 
     def save(self, publish: bool) -> None:
         tables = {name: "\n".join(lines) for name, lines in self.tables.items()}
-        (OUTPUT / "report.md").write_text(
-            "".join(f"## {name}\n\n{table}\n\n" for name, table in tables.items())
-        )
+        (OUTPUT / "report.txt").write_text("".join(f"{line}\n" for line in self.log))
         print(f"Results are in {OUTPUT}")
         if not publish:
             return

@@ -150,7 +150,7 @@ def types(report: Report, tables: Tables) -> None:
                 *(tables.query(sql, work_mem=work_mem) for sql in queries), rounds=1
             )
             report.target(
-                "queries", f"{name}, over `count(DISTINCT value)`, {work_mem}", ours / base, 1.5
+                "types", f"{name}, over `count(DISTINCT value)`, {work_mem}", ours / base, 1.5
             )
     tables.db.run(f"DROP TABLE {table}")
 

@@ -157,6 +157,7 @@ unsafe fn combine(call: Call) -> Option<Datum> {
     if by_name != [value, key].map(|column| column.kind.is_none() && header.is_portable()) {
         invalid("a type is not in the form that this server gives it");
     }
+    state.rows.mark();
     match header.file {
         _ if by_name.contains(&true) => portable::import(&mut state.rows, header.rows, body),
         Some(name) => state.rows.spool.receive(name, wire::extents(body)),

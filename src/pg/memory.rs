@@ -195,6 +195,13 @@ impl<T: Pod> ContextVec<T> {
         (self.items, self.capacity) = (NonNull::new(memory.cast()).expect("not null"), capacity);
     }
 
+    /// `context` is as for [`set_capacity`](Self::set_capacity).
+    pub fn push(&mut self, context: Context, item: T) {
+        while !self.try_extend(&[item]) {
+            self.set_capacity(context, (2 * self.len).max(2));
+        }
+    }
+
     /// Appends `items` if there is room, and says whether there was.
     #[inline(always)]
     pub fn try_extend(&mut self, items: &[T]) -> bool {

@@ -124,9 +124,7 @@ impl Spool {
             return;
         }
         let start = self.spilled();
-        while !self.extents.try_extend(&[Extent { file, offset, start, end: start + len }]) {
-            self.extents.set_capacity(self.pool.context, (2 * self.extents.len()).max(2));
-        }
+        self.extents.push(self.pool.context, Extent { file, offset, start, end: start + len });
     }
 
     /// Moves everything to a file that another process can read, if the pool's is of that kind.

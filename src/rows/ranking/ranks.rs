@@ -6,8 +6,6 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
 
 use super::Dictionary;
 use super::sequence::{Sequence, in_sequence};
@@ -74,22 +72,16 @@ impl Field<'_> {
             return Ok(Shortcut::None);
         }
         let mut abbreviator = may_abbreviate.then(|| Abbreviator::new(self.column())).flatten();
-        let (mut rng, hasher) = (
-            Xoshiro256PlusPlus::seed_from_u64(count),
-            BuildHasherDefault::<DefaultHasher>::default(),
-        );
-        let (mut hashes, mut abbreviations, mut next, mut bytes) = (Vec::new(), Vec::new(), 0, 0);
-        self.each(|row, value| {
-            if row == next {
-                next += rng.random_range(1..=count.isqrt() as i64 / 4);
-                hashes.try_reserve(1)?;
-                abbreviations.try_reserve(1)?;
-                let encoded = value.encode();
-                bytes += encoded.content().len();
-                hashes.push(hasher.hash_one(encoded.content()) as i64);
-                // SAFETY: the value is from the abbreviator's column.
-                abbreviations.extend(abbreviator.as_mut().map(|it| unsafe { it.key(value) }));
-            }
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        let (mut hashes, mut abbreviations, mut bytes) = (Vec::new(), Vec::new(), 0);
+        self.sample(8 * count.isqrt(), |value| {
+            hashes.try_reserve(1)?;
+            abbreviations.try_reserve(1)?;
+            let encoded = value.encode();
+            bytes += encoded.content().len();
+            hashes.push(hasher.hash_one(encoded.content()) as i64);
+            // SAFETY: the value is from the abbreviator's column.
+            abbreviations.extend(abbreviator.as_mut().map(|it| unsafe { it.key(value) }));
             Ok(())
         })?;
         let width = bytes / hashes.len();

@@ -9,7 +9,8 @@ use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::keys::{Column, Stored, to_key};
-use crate::storage::{Pool, Spool};
+use crate::pg::ContextVec;
+use crate::storage::{BLOCK_SIZE, Pool, Spool};
 pub use cursor::Cursor;
 pub use field::Field;
 
@@ -37,6 +38,8 @@ pub struct Rows {
     /// Whether the pairs so far came in order, which saves sorting them, and the last of them.
     pub(super) in_order: bool,
     last: Pair,
+    /// Where some records start, if they vary in length. A sample can be read from there.
+    marks: ContextVec<u64>,
 }
 
 impl Rows {
@@ -44,7 +47,16 @@ impl Rows {
     pub fn new(pool: &'static Pool, form: Form, value: Column, key: Option<Column>) -> Self {
         let key = key.unwrap_or(Column::fixed(Kind::Bool));
         let last = Pair { key: i64::MIN, value: i64::MIN };
-        Self { spool: Spool::new(pool), count: 0, value, key, form, in_order: true, last }
+        Self {
+            spool: Spool::new(pool),
+            count: 0,
+            value,
+            key,
+            form,
+            in_order: true,
+            last,
+            marks: ContextVec::new(),
+        }
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -125,10 +137,21 @@ impl Rows {
     /// Puts into the spool a record in which some column is not fixed.
     #[inline]
     pub fn append_record(&mut self, value: Stored, key: Option<Stored>) {
+        self.mark();
         let (value, key) = (value.encode(), key.map(Stored::encode));
         let [a, b] = value.pieces();
         let [c, d] = key.as_ref().map_or([&[][..]; 2], |key| key.pieces());
         self.spool.append(&[a, b, c, d]);
+    }
+
+    /// Notes that a record starts here. The marks spread out as the spool grows, so that a
+    /// gigabyte has about 500.
+    #[inline]
+    pub fn mark(&mut self) {
+        let (last, end) = (self.marks.last().copied().unwrap_or(0), self.spool.len());
+        if end - last >= (last / 64).max(BLOCK_SIZE as u64) {
+            self.marks.push(self.spool.pool().context, end);
+        }
     }
 
     /// Notes that `count` rows were put straight into the spool, in no known order.
