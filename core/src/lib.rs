@@ -17,6 +17,7 @@ mod testing;
 
 pub use approx::{Accuracy, estimate};
 pub use base::error::{Error, Result};
+pub use base::packing::{PACKED_BYTES, PACKED_KEYS, pack, unpack};
 pub use base::pair::Pair;
 pub use base::point::{Coloured, List};
 pub use base::source::Source;
@@ -27,4 +28,5 @@ pub use layout::{BlockRange, Estimate, Layout, layout};
 pub use measures::frame::Frame;
 pub use measures::kendall::{Kendall, kendall};
 pub use measures::sortedness::{Sortedness, sortedness};
+pub use sort::sequence::{is_in_order, sequence};
 pub use sort::sort_pairs;

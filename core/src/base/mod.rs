@@ -6,10 +6,12 @@
 
 pub mod error;
 pub mod memory;
+pub mod packing;
 pub mod pair;
 pub mod point;
 pub mod sample;
 pub mod source;
 pub mod tape;
 pub mod ties;
+pub mod vectors;
 pub mod workspace;

@@ -5,6 +5,7 @@
 //! turn and handed on, so there is no merge and the sorted list is never stored.
 
 mod radix;
+pub mod sequence;
 #[cfg(test)]
 mod tests;
 

@@ -1,5 +1,7 @@
+use rand::RngExt;
+
 use super::*;
-use crate::testing::{TestHost, any_keys, any_pairs, any_workspace, for_seeds, tiny_host};
+use crate::testing::{Rng, TestHost, any_keys, any_pairs, any_workspace, for_seeds, tiny_host};
 
 fn check<T: Sortable + std::fmt::Debug>(ws: &Workspace, mut items: Vec<T>) {
     let mut emitted = Vec::new();
@@ -30,5 +32,76 @@ fn sorts_long_lists() {
         let host = TestHost::new(8192);
         check(&Workspace::new(&host, 1 << 24), any_pairs(rng, 200_000));
         check(&Workspace::new(&host, 1 << 20), any_keys(rng, 200_000));
+    });
+}
+
+/// Up to `most` rows of up to five key columns, with the shapes that keys and tie-breaks have.
+fn any_columns(rng: &mut Rng, most: usize) -> Vec<Vec<i64>> {
+    let mut first = any_keys(rng, most);
+    if rng.random_bool(0.2) {
+        first.reverse();
+    }
+    let len = first.len();
+    let column = |rng: &mut Rng| -> Vec<i64> {
+        let shift = rng.random_range(0..64);
+        match rng.random_range(0..9) {
+            0 => vec![rng.random(); len],
+            1 => (0..len as i64).map(|at| at >> (shift % 12)).collect(),
+            2 => (0..len as i64).map(|at| -at >> (shift % 12)).collect(),
+            3 => (0..len).map(|_| rng.random::<i64>() >> shift).collect(),
+            4 => (0..len).map(|_| [i64::MIN, 1, i64::MAX][rng.random_range(0..3)]).collect(),
+            5 => (0..len).map(|_| i64::from(rng.random_bool(0.01))).collect(),
+            6 => first.iter().map(|key| key >> shift).collect(),
+            _ => any_keys(rng, most).into_iter().chain([0]).cycle().take(len).collect(),
+        }
+    };
+    let mut columns: Vec<_> = (0..rng.random_range(0..5)).map(|_| column(rng)).collect();
+    columns.insert(rng.random_range(0..=columns.len()) >> rng.random_range(0..3), first);
+    columns
+}
+
+fn check_sequence(ws: &Workspace, host: &TestHost, columns: &[Vec<i64>], rng: &mut Rng) {
+    let len = columns[0].len();
+    let values: Vec<i64> = match rng.random_range(0..4) {
+        0 => columns[rng.random_range(0..columns.len())].clone(),
+        1 => (0..len as i64).collect(),
+        _ => (0..len).map(|_| rng.random()).collect(),
+    };
+    let row = |at: usize| columns.iter().map(move |column| column[at]);
+    let mut order: Vec<_> = (0..len).collect();
+    order.sort_by(|&a, &b| row(a).cmp(row(b)));
+    let expected: Vec<_> = order.iter().map(|&at| values[at]).collect();
+
+    let spilled: Vec<_> = columns.iter().map(|column| host.spilled(column)).collect();
+    let keys: Vec<_> = spilled.iter().map(|key| key as &dyn Source<i64>).collect();
+    let own = host.spilled(&values);
+    let source = columns.iter().position(|key| *key == values).map_or(&own, |at| &spilled[at]);
+    assert_eq!(sequence::is_in_order(ws, &keys).unwrap(), order.is_sorted());
+    let result = sequence::sequence(ws, &keys, source).unwrap();
+    assert_eq!(result.is_none(), order.is_sorted());
+    if let Some(result) = result {
+        assert!(load(ws, &*result).unwrap() == expected);
+        let start = rng.random_range(0..len);
+        let mut part = vec![0; rng.random_range(0..=len - start)];
+        result.read(start as u64, &mut part).unwrap();
+        assert!(part == expected[start..][..part.len()]);
+    }
+}
+
+#[test]
+fn sequences_agree_with_the_standard_stable_sort() {
+    for_seeds(3000, |rng| {
+        let host = tiny_host(rng);
+        let most = [8, 100, 2000][rng.random_range(0..3)];
+        check_sequence(&any_workspace(&host, rng), &host, &any_columns(rng, most), rng);
+    });
+}
+
+#[test]
+fn sequences_long_lists() {
+    for_seeds(120, |rng| {
+        let host = TestHost::new(512 << rng.random_range(0..5));
+        let ws = Workspace::new(&host, 1 << rng.random_range(16..26));
+        check_sequence(&ws, &host, &any_columns(rng, 200_000), rng);
     });
 }

@@ -5,7 +5,8 @@ use std::fmt::Debug;
 use rand::SeedableRng;
 
 use super::{Rng, Shape, TestHost};
-use crate::{Accuracy, Coloured, Error, List, Pair, Result, Workspace};
+use crate::base::source::load;
+use crate::{Accuracy, Coloured, Error, List, Pair, Result, Source, Workspace};
 
 /// Each fault must surface as that error, and leave the workspace fit for the same operation.
 fn survives_every_fault<T: PartialEq + Debug>(
@@ -72,4 +73,21 @@ fn statistics() {
     survives_every_fault("sortedness", 512, |ws, host| {
         crate::sortedness(ws, &host.spilled(&ys), &mut |_, _| {})
     });
+}
+
+#[test]
+fn sequences() {
+    let values = keys(Shape::Random, 300);
+    for shape in [Shape::Random, Shape::Jitter(4), Shape::TiedJitter(2), Shape::Distinct(3)] {
+        let first = keys(shape, 300);
+        let backwards: Vec<_> = first.iter().map(|key| !key).collect();
+        for (first, columns) in [(&first, 1), (&backwards, 1), (&first, 2)] {
+            survives_every_fault("sequence", 2048, |ws, host| {
+                let (first, values) = (host.spilled(first), host.spilled(&values));
+                let keys: [&dyn Source<i64>; 2] = [&first, &values];
+                let sorted = crate::sequence(ws, &keys[..columns], &values)?.unwrap();
+                Ok(load(ws, &*sorted)?.into_owned())
+            });
+        }
+    }
 }
