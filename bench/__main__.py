@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import brin, core, diagnostics, resources, speed
+from bench import brin, core, diagnostics, ordered, resources, speed
 from bench.report import Report
 from bench.tables import Tables
 from harness import Cluster
@@ -15,7 +15,10 @@ SECTIONS: dict[str, Section] = {
     "transfers": core.transfers,
     "calibration": core.calibration,
     "scan": speed.scan,
-    "ordered": speed.ordered,
+    "ordered": ordered.over_sum,
+    "first": ordered.first_query,
+    "keys": ordered.over_postgres,
+    "estimates": ordered.estimates,
     "kendall": speed.kendall,
     "types": speed.types,
     "groups": speed.groups,

@@ -12,11 +12,11 @@ from bench.tables import Tables, seconds, series
 MB = 1 << 20
 
 
-def passes(tables: Tables, call: str, rows: int, work_mem_kb: int) -> float:
+def passes(tables: Tables, call: str, rows: int, work_mem_kb: int, table: str = "") -> float:
     """Temp blocks read plus written, over the size of the keys."""
     with tables.connect() as db:
         db.set(work_mem=work_mem_kb)
-        plan = db.analyze(f"SELECT {call} FROM {series(rows)}")
+        plan = db.analyze(f"SELECT {call} FROM {table or series(rows)}")
     return float(plan["Temp Read Blocks"] + plan["Temp Written Blocks"]) / (rows / 1024)
 
 
@@ -35,6 +35,14 @@ def blocks(report: Report, tables: Tables) -> None:
             worst,
             3.5,
         )
+    for name, value, most in [
+        ("random", "random()", 4.3),
+        ("nearly sorted `bigint`", "g + (32 * random())::int8", 0.8),
+    ]:
+        table = tables.create("spilled", f"g AS id, {value} AS score")
+        moved = passes(tables, "inversion_count(score ORDER BY id)", tables.rows, 4096, table)
+        report.target("blocks", f"{name}, `ORDER BY id`, 4MB", moved, most)
+        tables.db.run(f"DROP TABLE {table}")
     ratios = []
     for name, value in [
         ("random", "random()"),
@@ -104,20 +112,20 @@ def large(report: Report, tables: Tables) -> None:
 
 
 def cancel(report: Report, tables: Tables) -> None:
-    """Times out at moments spread over the end of each query's scan, and what follows it."""
+    """Times out at moments spread over each query."""
     table = tables.pairs()
-    (scan,) = seconds(tables.query(f"SELECT sum(x) FROM {table}"), rounds=1)
     for call in [
         "inversion_count(x)",
         "dominance_count(x, y)",
         "kendall_tau(x, y)",
         "sortedness(x)",
+        "inversion_count(x ORDER BY y)",
     ]:
         sql, waits = f"SELECT {call} FROM {table}", [0.0]
         for work_mem in ["1GB", "4MB"]:
             (whole,) = seconds(tables.query(sql, work_mem=work_mem), rounds=1)
-            for share in [0, 0.3, 0.7]:
-                delay = max(scan + share * (whole - scan), 0.01)
+            for share in [0.3, 0.6, 0.85]:
+                delay = max(share * whole, 0.01)
                 with tables.connect() as db:
                     db.set(work_mem=work_mem, statement_timeout=round(1000 * delay))
                     start = time.perf_counter()

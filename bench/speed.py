@@ -7,9 +7,7 @@ from scipy import stats
 
 from bench import core
 from bench.report import Report
-from bench.tables import SHAPES, Tables, seconds
-
-AMPLE, DEFAULT = "1GB", "4MB"
+from bench.tables import AMPLE, DEFAULT, SHAPES, Tables, seconds
 
 
 def scan(report: Report, tables: Tables) -> None:
@@ -67,25 +65,6 @@ def scan(report: Report, tables: Tables) -> None:
     )
 
 
-def ordered(report: Report, tables: Tables) -> None:
-    sql = f"SELECT {{}}(score ORDER BY id) FROM {tables.results()}"
-    for work_mem in [AMPLE, DEFAULT]:
-        base, rewritten, plain = seconds(
-            tables.query(sql.format("count"), work_mem=work_mem),
-            tables.query(sql.format("inversion_count"), work_mem=work_mem),
-            tables.query(
-                sql.format("inversion_count"),
-                work_mem=work_mem,
-                **{"inversions.rewrite_order_by": "off"},
-            ),
-        )
-        measure = (
-            f"`inversion_count(score ORDER BY id)` over `count(score ORDER BY id)`, {work_mem}"
-        )
-        report.target("queries", measure, rewritten / base, 0.5)
-        report.target("queries", "the same without the rewrite", plain / base, 1.15)
-
-
 @functools.cache
 def scipy_seconds(rows: int) -> float:
     x, y = numpy.random.default_rng(1).random((2, rows))
@@ -98,7 +77,7 @@ def kendall(report: Report, tables: Tables) -> None:
     tables.db.run("""CREATE OR REPLACE AGGREGATE gathered_tau(anyelement, "any")
         (SFUNC = inversions_add_xy, STYPE = internal, FINALFUNC = inversions_tau,
         PARALLEL = SAFE)""")
-    for work_mem, most in [(AMPLE, 2.5), (DEFAULT, 3.5)]:
+    for work_mem, most in [(AMPLE, 1.2), (DEFAULT, 3.5)]:
         base, serial, parallel, gathered = seconds(
             tables.query(corr),
             tables.query(tau, work_mem=work_mem),

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from harness import Cluster, Session
 
+AMPLE, DEFAULT = "1GB", "4MB"
+
 # The value of row g in a table of n rows.
 SHAPES = {
     "random": "random()",

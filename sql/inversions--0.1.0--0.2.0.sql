@@ -11,3 +11,76 @@
 
 ALTER FUNCTION table_sortedness(regclass, text[], boolean, int) RESET ALL;
 ALTER FUNCTION sortedness_plot(regclass, text, int, int) RESET ALL;
+
+-- What the planner puts in the place of an ORDER BY
+--
+-- These aggregates start with the ones that they stand for, and with words that say how to sort.
+
+CREATE FUNCTION inversions_support(internal)
+    RETURNS internal AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION inversions_support(internal) IS
+    'planner support function';
+
+ALTER FUNCTION inversions_add_value(internal, anyelement) SUPPORT inversions_support;
+ALTER FUNCTION inversions_add_value_approx(internal, anyelement, float8, float8)
+    SUPPORT inversions_support;
+ALTER FUNCTION inversions_add_keyed(internal, anyelement, "any") SUPPORT inversions_support;
+ALTER FUNCTION inversions_add_keyed_approx(internal, anyelement, "any", float8, float8)
+    SUPPORT inversions_support;
+ALTER FUNCTION inversions_add_points(internal, "any", "any") SUPPORT inversions_support;
+ALTER FUNCTION inversions_add_points_approx(internal, "any", "any", float8, float8)
+    SUPPORT inversions_support;
+ALTER FUNCTION inversions_add_xy(internal, anyelement, "any") SUPPORT inversions_support;
+
+CREATE FUNCTION inversions_add_ordered(internal, regprocedure[], text, VARIADIC "any")
+    RETURNS internal AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE;
+COMMENT ON FUNCTION inversions_add_ordered(internal, regprocedure[], text, "any") IS
+    'aggregate transition function';
+
+CREATE FUNCTION inversions_partition(oid, oid[])
+    RETURNS smallint AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION inversions_partition(oid, oid[]) IS
+    'number of a row''s partition, for keeping tied rows in order';
+
+-- Were it volatile, equal calls that sort by it would each be computed. It is added after the
+-- planner has simplified expressions, so it is still called for every row.
+CREATE FUNCTION inversions_arrival()
+    RETURNS bigint AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL SAFE;
+COMMENT ON FUNCTION inversions_arrival() IS
+    'a number that grows with each call, for keeping tied rows in order';
+
+CREATE AGGREGATE inversions_ordered_count(regprocedure[], text, VARIADIC "any") (
+    SFUNC = inversions_add_ordered, FINALFUNC = inversions_count,
+    COMBINEFUNC = inversions_combine,
+    SERIALFUNC = inversions_serialize, DESERIALFUNC = inversions_deserialize,
+    STYPE = internal, SSPACE = 512, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE inversions_ordered_count(regprocedure[], text, "any") IS
+    'the planner''s form of inversion_count and dominance_count with ORDER BY';
+
+CREATE AGGREGATE inversions_ordered_ratio(regprocedure[], text, VARIADIC "any") (
+    SFUNC = inversions_add_ordered, FINALFUNC = inversions_ratio,
+    COMBINEFUNC = inversions_combine,
+    SERIALFUNC = inversions_serialize, DESERIALFUNC = inversions_deserialize,
+    STYPE = internal, SSPACE = 512, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE inversions_ordered_ratio(regprocedure[], text, "any") IS
+    'the planner''s form of inversion_ratio with ORDER BY';
+
+CREATE AGGREGATE inversions_ordered_estimate(regprocedure[], text, VARIADIC "any") (
+    SFUNC = inversions_add_ordered, FINALFUNC = inversions_estimate,
+    COMBINEFUNC = inversions_combine,
+    SERIALFUNC = inversions_serialize, DESERIALFUNC = inversions_deserialize,
+    STYPE = internal, SSPACE = 512, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE inversions_ordered_estimate(regprocedure[], text, "any") IS
+    'the planner''s form of the approx aggregates with ORDER BY';
+
+CREATE AGGREGATE inversions_ordered_sortedness(regprocedure[], text, VARIADIC "any") (
+    SFUNC = inversions_add_ordered, FINALFUNC = inversions_sortedness,
+    COMBINEFUNC = inversions_combine,
+    SERIALFUNC = inversions_serialize, DESERIALFUNC = inversions_deserialize,
+    STYPE = internal, SSPACE = 512, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE inversions_ordered_sortedness(regprocedure[], text, "any") IS
+    'the planner''s form of sortedness with ORDER BY';

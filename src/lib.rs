@@ -3,8 +3,9 @@
 mod aggregate;
 mod diagnostics;
 mod pg;
-mod rewrite;
+mod planner;
 mod rows;
+mod scan;
 mod settings;
 mod storage;
 
@@ -19,6 +20,7 @@ extern "C-unwind" fn _PG_init() {
     pg::guard(|| {
         settings::define();
         storage::install_hooks();
-        rewrite::install_hook();
+        scan::register();
+        planner::install_hook();
     });
 }

@@ -9,6 +9,7 @@ use crate::pg;
 
 static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
 static REWRITE_ORDER_BY: GucSetting<bool> = GucSetting::<bool>::new(true);
+static PAGE_SCAN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static PROGRESS_AFTER: GucSetting<i32> = GucSetting::<i32>::new(2000);
 
 pub fn define() {
@@ -32,27 +33,46 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::UNIT_MS,
     );
-    // SAFETY: the hook has the signature of an assign hook and raises no error, and the prefix
+    // SAFETY: each hook has the signature of an assign hook and raises no error, and the prefix
     // is a C string.
     unsafe {
         GucRegistry::define_bool_guc_with_hooks(
             c"inversions.rewrite_order_by",
-            c"Plans f(value ORDER BY key) as f(value, key) where the answer is the same.",
-            c"The key must be unique and not null in the one table scanned.",
+            c"Lets the aggregates do the sorting for their own ORDER BY.",
+            c"Otherwise PostgreSQL sorts their input, which is slower.",
             &REWRITE_ORDER_BY,
             GucContext::Userset,
             GucFlags::EXPLAIN,
             None,
-            Some(replan_on_change),
+            Some(on_rewrite_order_by),
+            None,
+        );
+        GucRegistry::define_bool_guc_with_hooks(
+            c"inversions.page_scan",
+            c"Lets the aggregates read a table a page at a time.",
+            c"Otherwise an ordinary scan gives them a row at a time.",
+            &PAGE_SCAN,
+            GucContext::Userset,
+            GucFlags::EXPLAIN,
+            None,
+            Some(on_page_scan),
             None,
         );
         pg_sys::MarkGUCPrefixReserved(c"inversions".as_ptr());
     }
 }
 
-/// Makes the setting apply to statements that are already prepared.
-extern "C-unwind" fn replan_on_change(new: bool, _: *mut c_void) {
-    if new != rewrite_order_by() {
+extern "C-unwind" fn on_rewrite_order_by(new: bool, _: *mut c_void) {
+    replan_if(new != rewrite_order_by());
+}
+
+extern "C-unwind" fn on_page_scan(new: bool, _: *mut c_void) {
+    replan_if(new != page_scan());
+}
+
+/// Makes a setting apply to statements that are already prepared.
+fn replan_if(has_changed: bool) {
+    if has_changed {
         // SAFETY: this only marks cached plans as stale, which is allowed at any time.
         pg::guard(|| unsafe { pg_sys::ResetPlanCache() });
     }
@@ -64,6 +84,10 @@ pub fn seed() -> u64 {
 
 pub fn rewrite_order_by() -> bool {
     REWRITE_ORDER_BY.get()
+}
+
+pub fn page_scan() -> bool {
+    PAGE_SCAN.get()
 }
 
 pub fn progress_after() -> Option<Duration> {

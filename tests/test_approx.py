@@ -139,3 +139,35 @@ def test_keys_that_are_not_an_epsilon(db):
     calls = """approx_inversion_count(-g, g / 10.0), approx_inversion_count(-g, 1),
                inversion_count(-g, 0.05), approx_inversion_count(0, random())"""
     assert db.row(f"SELECT {calls} FROM generate_series(1, 9) g") == (36, 0, 0, 0)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "call",
+    [
+        "inversion_count(v{} ORDER BY k)",
+        "inversion_count(v{} ORDER BY nullif(left(s, 1), 'a') DESC, k)",
+        "inversion_count(v, k{})",
+        "inversion_count(s{} ORDER BY id)",
+        "inversion_count(s{})",
+        "dominance_count(v, v / 2{} ORDER BY k)",
+        "dominance_count(s, nullif(left(s, 1), 'a'){})",
+    ],
+)
+def test_rows_are_sampled_before_they_are_sorted_or_ranked(db, call):
+    db.run("""CREATE TABLE t AS SELECT id, random() v, (1e4 * random())::int k, md5(id::text) s
+              FROM generate_series(1, 60000) id; CREATE INDEX ON t (id) INCLUDE (v, k, s)""")
+    exact, estimates = db.value(f"SELECT {call.format('')} FROM t"), []
+    sql = f"SELECT approx_{call.format(', 0.1, 0.001')} FROM t WHERE id > 0"
+    for seed in [1, 2, 3, 4, 0]:
+        db.run(f"SET inversions.seed = {seed}")
+        found, line = db.with_method(sql)
+        assert "sampling of rows" in line and found == pytest.approx(exact, rel=0.1)
+        estimates.append(found)
+    assert len(set(estimates)) == 5
+    for settings in [{"inversions.page_scan": "off"}, {"enable_seqscan": "off"}, {"work_mem": 64}]:
+        for workers in [0, 2] if "ORDER BY" in call or ", k" in call else [0]:
+            with db.connection.transaction(force_rollback=True):
+                force_parallel(db, workers)
+                db.set(**settings)
+                assert db.value(sql) == found, settings

@@ -1,6 +1,7 @@
 """The SQL objects, which are a promise, and how the extension is installed."""
 
 import json
+import os
 import tomllib
 
 import pytest
@@ -30,6 +31,8 @@ def test_the_public_objects_are_those_listed(db):
             SELECT format('setting %s %s = %s', name, vartype, boot_val)
             FROM pg_settings WHERE name LIKE 'inversions.%'""",
     )
+    if os.environ.get("UPDATE_DOCS"):
+        (ROOT / "tests/public_objects.txt").write_text("".join(f"{it}\n" for it in sorted(found)))
     assert sorted(found) == (ROOT / "tests/public_objects.txt").read_text().splitlines()
     assert set(column(db, f"SELECT classid::regclass::text FROM {MEMBERS}")) == {
         "pg_proc",
@@ -54,10 +57,12 @@ def test_the_versions_agree(db):
 
 def test_support_functions_refuse_direct_calls(db):
     functions = db.rows("""SELECT proname, proargtypes::regtype[]::text[], proisstrict FROM pg_proc
-                           WHERE proname LIKE 'inversions\\_%'""")
-    assert len(functions) == 20
+                           WHERE proname LIKE 'inversions\\_%'
+                           AND 'internal'::regtype = ANY (proargtypes)""")
+    assert len(functions) >= 20
     for name, types, strict in functions:
-        arguments = ", ".join({"internal": "NULL", "bytea": "'\\x01'"}.get(t, "0.5") for t in types)
+        values = {"internal": "NULL", "bytea": "'\\x01'", "regprocedure[]": "'{}'", "text": "''"}
+        arguments = ", ".join(values.get(name, "0.5") for name in types)
         try:
             assert db.value(f"SELECT {name}({arguments}) IS NULL") and strict
         except Exception as error:

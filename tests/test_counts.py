@@ -173,7 +173,7 @@ def test_temp_tablespaces_are_obeyed(cluster, db):
     db.set(allow_in_place_tablespaces="on", work_mem="64kB")
     db.run("CREATE TABLESPACE scratch LOCATION ''")
     db.run("SET temp_tablespaces = scratch; BEGIN")
-    db.run("""DECLARE c CURSOR FOR SELECT inversion_count(v)
+    db.run("""DECLARE c CURSOR FOR SELECT inversion_count(ln(v))
               FROM (SELECT generate_series(20000, 1, -1) v) t""")
     assert db.value("FETCH c") == 20000 * 19999 // 2
     files = "SELECT count(*) FROM pg_tablespace, pg_ls_tmpdir(oid) WHERE spcname = 'scratch'"

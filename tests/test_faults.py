@@ -20,6 +20,8 @@ FAMILIES = {
     "count": "SELECT inversion_count({v}) FROM t",
     "ordered": "SELECT inversion_ratio({v} ORDER BY -id) FROM t",
     "keyed": "SELECT inversion_count({v}, k) FROM t",
+    "paged in parallel": "SELECT inversion_count({v} ORDER BY k DESC) FROM t WHERE id > 0",
+    "sampled rows": "SELECT approx_inversion_count({v}, 0.2, 0.1 ORDER BY k) FROM t",
     "dominance": "SELECT dominance_count({v}, k) FROM t",
     "estimate": "SELECT approx_inversion_count({v}, 0.2, 0.1) FROM t",
     "kendall": "SELECT kendall_tau({v}, k) FROM t",
@@ -50,7 +52,7 @@ class Family:
 
     def configure(self, db, work_mem="64kB"):
         db.set(work_mem=work_mem, max_parallel_workers_per_gather=0, jit="off", enable_sort="off")
-        if self.name == "parallel":
+        if "parallel" in self.name:
             force_parallel(db)
             db.set(parallel_leader_participation="off")
 
@@ -136,7 +138,7 @@ def test_temp_file_limit(db, family):
 def test_errors_plain_caught_and_rolled_back(db, family):
     with raises("22012"):
         db.run(family.failing)
-    family.recovered("errors in a worker" if family.name == "parallel" else "errors")
+    family.recovered("errors in a worker" if "parallel" in family.name else "errors")
 
     db.run("BEGIN")
     for sql, limit, condition in [
@@ -155,7 +157,7 @@ def test_errors_plain_caught_and_rolled_back(db, family):
     db.run("COMMIT")
 
 
-@over([name for name in AGGREGATES if name != "parallel"])
+@over([name for name in AGGREGATES if "parallel" not in name])
 def test_cursors(cluster, database, db, family):
     # Without the outer sum, the first row comes back while states and files are still alive.
     sql = family.sql.replace("sum(c)", "c")

@@ -188,7 +188,7 @@ def test_handed_over_files_stay_within_temp_file_limit_across_rescans(db):
 
 @pytest.fixture
 def handed_over(db):
-    """A query whose workers hand over about 1.6 MB in files."""
+    """A query whose workers hand over about 0.8 MB in files."""
     db.run("""CREATE TABLE r AS SELECT id, random() score FROM generate_series(1, 100000) id;
               ANALYZE r; SET parallel_leader_participation = off""")
     force_parallel(db)
@@ -239,16 +239,17 @@ def test_workers_files_do_not_pile_up_within_a_query(db, handed_over, how):
                AS $$
                SELECT coalesce(sum((pg_stat_file(path || '/' || name)).size), 0)
                FROM pg_ls_dir('base/pgsql_tmp', true, false) directory,
-                    concat('base/pgsql_tmp/', directory) path, pg_ls_dir(path) name $$""")
+                    concat('base/pgsql_tmp/', directory) path, pg_ls_dir(path) name
+               WHERE directory LIKE '%.fileset' $$""")
     db.set(enable_material="off", enable_memoize="off")
     sql = {
         "nested": "SELECT on_disk(counted()) FROM r WHERE id <= 6",
         "rescanned": f"""SELECT on_disk(c) FROM generate_series(1, 6) n
                          LEFT JOIN ({handed_over} OFFSET 0) counts (c) ON c > n""",
     }[how]
-    assert "Gather" in db.plan(sql) and db.analyze(sql)["Temp Written Blocks"] > 6 * 190
+    assert "Gather" in db.plan(sql) and db.analyze(sql)["Temp Written Blocks"] > 6 * 95
     sizes = column(db, sql)
-    assert len(sizes) == 6 and max(sizes) <= 2 * 16 * 100000
+    assert len(sizes) == 6 and max(sizes) <= 2 * 9 * 100000
 
 
 @pytest.mark.heavy

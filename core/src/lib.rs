@@ -15,7 +15,7 @@ mod sort;
 #[cfg(test)]
 mod testing;
 
-pub use approx::{Accuracy, estimate};
+pub use approx::{Accuracy, estimate, estimate_from_rows};
 pub use base::error::{Error, Result};
 pub use base::packing::{PACKED_BYTES, PACKED_KEYS, pack, unpack};
 pub use base::pair::Pair;

@@ -2,86 +2,150 @@
 //!
 //! A support function is told one collation for all of them, so this looks at the expressions.
 
-use pgrx::pg_sys::{self, Aggref, Datum, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
+use inversions_wire::Kind;
+use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry, WindowFuncExprState};
 
 use super::conversion::{Conversion, common_type};
 use super::mistakes;
-use crate::pg::{Call, Context, Report, SqlState, cast, oids, pointers, to_oid};
-use crate::rows::{Column, Form};
-use inversions_wire::Kind;
+use super::signature::{PREAMBLE, Signature};
+use crate::pg::{self, Call, Context, Report, SqlState, cast, oids, pointers, text};
+use crate::rows::{Column, Field, Form, MAX_WORDS, Nulls, Shape};
 
 /// What a transition function needs to know about its arguments.
 #[derive(Clone, Copy)]
 pub struct Arguments {
-    /// The first after the state.
-    pub first: Column,
-    /// The second, in the keyed form.
-    pub second: Option<Column>,
-    /// How to bring red and blue to the type of `first`.
+    pub signature: Signature,
+    fields: [Field; MAX_WORDS],
+    /// How to bring blue and red to one type.
     pub conversions: [Option<Conversion>; 2],
     /// The type of a key that may have been meant as an epsilon.
     suspect_key: Option<Oid>,
-    has_untyped_key: bool,
+    /// An argument that is a literal without a type, and so has to be NULL.
+    untyped: Option<u8>,
 }
 
 impl Arguments {
+    /// With no `known` signature, the call's preamble gives it.
+    ///
     /// # Safety
-    /// The function caches nothing else, and always passes the same `form`.
-    pub unsafe fn of(call: Call, form: Form) -> Self {
+    /// The function caches nothing else, and has that signature or a preamble.
+    pub unsafe fn of<'a>(call: Call, known: Option<&Signature>) -> &'a Self {
         // SAFETY: the caller's promise.
-        unsafe { call.cached(|context| Self::work_out(call, form, context)) }
+        unsafe {
+            call.cached(|context| {
+                Self::work_out(call, known.copied().unwrap_or_else(|| read_preamble(call)), context)
+            })
+        }
+    }
+
+    pub fn shape(&self) -> Shape<'_> {
+        let Signature { form, has_place, .. } = self.signature;
+        Shape { form, has_place, fields: &self.fields[..self.signature.inputs().len()] }
     }
 
     /// Raises an error if the key of a group's first row shows that the call is a mistake.
     ///
     /// # Safety
-    /// `key` is the second argument of the call that this was made for.
-    pub unsafe fn check_key(self, key: Datum) {
-        // SAFETY: the caller's promise.
-        self.suspect_key.inspect(|&type_oid| unsafe { mistakes::refuse_epsilon(type_oid, key) });
-        if self.has_untyped_key {
+    /// This was made for `call`.
+    pub unsafe fn check_key(&self, call: Call) {
+        if let Some((type_oid, key)) = self.suspect_key.zip(call.arg(2)) {
+            // SAFETY: the caller's promise.
+            unsafe { mistakes::refuse_epsilon(type_oid, key) };
+        }
+        if self.untyped.is_some_and(|at| call.arg(at.into()).is_some()) {
             Column::new(pg_sys::UNKNOWNOID, Oid::INVALID);
         }
     }
 
-    fn work_out(call: Call, form: Form, context: Context) -> Self {
+    fn work_out(call: Call, signature: Signature, context: Context) -> Self {
         let expressions = match call.window_node() {
-            Some(node) => window_arguments(call, node, form),
+            Some(node) => window_arguments(call, node, signature.form),
             None => aggregate_arguments(call),
         };
-        if form == Form::Coloured {
-            let types = [0, 1].map(|at| describe(expressions[at]).0);
-            let common = common_type(types);
+        let argument = |number: u8| describe(expressions[usize::from(number) - 1]);
+        let has_type =
+            |number: Option<u8>, wanted| number.is_none_or(|it| argument(it).0 == wanted);
+        let (inputs, common_collation) = (signature.inputs(), call.info().fncollation);
+        let place = inputs.last().filter(|_| signature.has_place).map(|it| it.argument);
+        let is_told = inputs.iter().all(|it| it.argument > PREAMBLE);
+        if is_told
+            && !(has_type(place, pg_sys::TIDOID)
+                && has_type(signature.partition, pg_sys::INT2OID)
+                && [0, 1].iter().all(|next| {
+                    has_type(signature.accuracy.map(|at| at + next), pg_sys::FLOAT8OID)
+                }))
+        {
+            refuse_preamble();
+        }
+        let fields = [Field::place(); MAX_WORDS];
+        let mut found =
+            Self { signature, fields, conversions: [None; 2], suspect_key: None, untyped: None };
+        let mut colour = None;
+        if signature.form == Form::Coloured {
+            let [blue, red] = [0, 1].map(|at| argument(inputs[at].argument).0);
             // Two literals without a type have no collation either.
-            let is_untyped = types == [pg_sys::UNKNOWNOID; 2];
-            let collation =
-                if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { call.info().fncollation };
-            let first = Column::new(common, collation);
-            let conversions = types.map(|from| Conversion::new(from, common, context));
-            return Self {
-                first,
-                second: None,
-                conversions,
-                suspect_key: None,
-                has_untyped_key: false,
+            let is_untyped = [red, blue] == [pg_sys::UNKNOWNOID; 2];
+            let common = common_type([red, blue]);
+            colour = Some(Column::new(
+                common,
+                if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { common_collation },
+            ));
+            found.conversions = [blue, red].map(|from| Conversion::new(from, common, context));
+        }
+        if signature.form == Form::Keyed
+            && !is_told
+            && mistakes::may_be_epsilon(call, expressions[1])
+        {
+            found.suspect_key = Some(argument(2).0);
+        }
+        // Simplifying an expression can lose its collation, which the call's own keeps. That is
+        // the argument's too, unless a value and a key each have one.
+        let given = inputs.iter().filter(|it| it.nulls == Nulls::SkipRow);
+        let is_shared = (signature.form == Form::Keyed && common_collation == Oid::INVALID)
+            || given.filter(|it| argument(it.argument).1 != Oid::INVALID).count() > 1;
+        for (field, input) in found.fields.iter_mut().zip(inputs) {
+            let column = match (argument(input.argument), input.nulls) {
+                (_, Nulls::Absent) => colour.expect("only a colour can be absent"),
+                ((pg_sys::UNKNOWNOID, _), _) => {
+                    found.untyped = Some(input.argument);
+                    Column::fixed(Kind::Bool)
+                }
+                ((type_oid, own), Nulls::SkipRow) if !is_shared && own != Oid::INVALID => {
+                    Column::new(type_oid, common_collation)
+                }
+                ((type_oid, own), _) => Column::new(type_oid, own),
             };
+            *field = Field { column, descending: input.descending, nulls: input.nulls };
         }
-        let key = expressions.get(1).filter(|_| form == Form::Keyed);
-        let suspect = key.filter(|key| mistakes::may_be_epsilon(call, key));
-        let column = |at: usize| match describe(expressions[at]) {
-            // A literal without a type is NULL, or is refused when it arrives.
-            (pg_sys::UNKNOWNOID, _) => Column::fixed(Kind::Bool),
-            (type_oid, collation) if form == Form::Keyed => Column::new(type_oid, collation),
-            (type_oid, _) => Column::new(type_oid, call.info().fncollation),
-        };
-        Self {
-            first: column(0),
-            second: (form == Form::Keyed).then(|| column(1)),
-            conversions: [None; 2],
-            suspect_key: suspect.map(|key| describe(key).0),
-            has_untyped_key: key.is_some_and(|key| describe(key).0 == pg_sys::UNKNOWNOID),
-        }
+        found
     }
+}
+
+/// The signature, once it is known that the caller may call the aggregates that this one stands
+/// for. A plan can be run by another role than it was made for.
+///
+/// # Safety
+/// The call's arguments are a state, a `regprocedure[]` and a `text`, and then any others.
+unsafe fn read_preamble(call: Call) -> Signature {
+    let (Some(originals), Some(words), None) = (call.arg(1), call.arg(2), call.window_node())
+    else {
+        refuse_preamble()
+    };
+    // SAFETY: the caller's promise.
+    unsafe {
+        pg::array_of_oids(originals).iter().for_each(|&original| pg::require_execute(original));
+        Signature::parse(&text::from_datum(words), call.info().nargs as u8 - 1)
+    }
+    .unwrap_or_else(|| refuse_preamble())
+}
+
+fn refuse_preamble() -> ! {
+    Report::new(
+        SqlState::ERRCODE_INVALID_PARAMETER_VALUE,
+        "this aggregate is for the planner's use",
+    )
+    .hint("Call an aggregate such as inversion_count(value ORDER BY key) instead.")
+    .raise()
 }
 
 /// Raises the error for a type without an order, in a group that had no row to raise it.
@@ -167,16 +231,6 @@ fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, form: Form) -
 
 /// Whether the function being called is the transition function of `aggregate`.
 fn is_served_by(aggregate: Oid, call: Call) -> bool {
-    /// The column's number in `pg_aggregate`, for which pgrx has no binding.
-    const AGGTRANSFN: i16 = 4;
-    // SAFETY: the window function is an aggregate, so it has a row in this cache, which is read
-    // before it is released.
-    unsafe {
-        let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
-        let tuple = pg_sys::SearchSysCache1(cache, aggregate.into());
-        assert!(!tuple.is_null());
-        let transition = pg_sys::SysCacheGetAttr(cache, tuple, AGGTRANSFN, &mut false);
-        pg_sys::ReleaseSysCache(tuple);
-        to_oid(transition) == (*call.info().flinfo).fn_oid
-    }
+    // SAFETY: a call has a function.
+    pg::functions_of(aggregate).is_some_and(|it| it[0] == unsafe { (*call.info().flinfo).fn_oid })
 }

@@ -3,8 +3,6 @@
 //! Declaring them `anycompatible` would not do: that compares `real` with `numeric` as `real`,
 //! and `char` with `text` as whichever comes first.
 
-use std::ffi::c_int;
-
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
 use crate::pg::{Context, text};
@@ -49,7 +47,7 @@ pub enum Conversion {
         input: *mut pg_sys::ExprContext,
     },
     /// To a timestamp. The cast would fail out of range, where `>` does not.
-    Widen(unsafe fn(Datum, *mut c_int) -> i64),
+    Widen(fn(Datum) -> i64),
 }
 
 impl Conversion {
@@ -102,14 +100,7 @@ impl Conversion {
     pub unsafe fn apply(self, value: Datum) -> Option<Datum> {
         let (cast, input) = match self {
             Self::Cast { cast, input } => (cast, input),
-            Self::Widen(widen) => {
-                // An overflow gives an infinity. It belongs between that and every finite time, and
-                // is only ever compared with the other colour, which cannot overflow.
-                let mut overflow = 0;
-                // SAFETY: the caller's promise.
-                let time = unsafe { widen(value, &mut overflow) };
-                return Some((time - i64::from(overflow.signum())).into());
-            }
+            Self::Widen(widen) => return Some(widen(value).into()),
         };
         let mut is_null = false;
         // SAFETY: the cast reads its input from this field. It may raise an error, so it runs
@@ -123,21 +114,26 @@ impl Conversion {
     }
 }
 
-/// The function with which `>` widens a date or a timestamp.
-fn widening(from: Oid, to: Oid) -> Option<unsafe fn(Datum, *mut c_int) -> i64> {
+/// The function with which `>` widens a date or a timestamp, as a key.
+pub fn widening(from: Oid, to: Oid) -> Option<fn(Datum) -> i64> {
+    macro_rules! clamped {
+        ($function:ident) => {
+            |value: Datum| {
+                // An overflow gives an infinity. It belongs between that and every finite time, and
+                // is only ever compared with the other side, which cannot overflow.
+                let mut overflow = 0;
+                // SAFETY: any number is a date or a timestamp.
+                let time = unsafe { pg_sys::$function(value.value() as _, &mut overflow) };
+                time - i64::from(overflow.signum())
+            }
+        };
+    }
     Some(match (from, to) {
-        (pg_sys::DATEOID, pg_sys::TIMESTAMPOID) => |date: Datum, overflow| {
-            // SAFETY: any number is a date.
-            unsafe { pg_sys::date2timestamp_opt_overflow(date.value() as i32, overflow) }
-        },
-        (pg_sys::DATEOID, pg_sys::TIMESTAMPTZOID) => |date: Datum, overflow| {
-            // SAFETY: any number is a date.
-            unsafe { pg_sys::date2timestamptz_opt_overflow(date.value() as i32, overflow) }
-        },
-        (pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID) => |time: Datum, overflow| {
-            // SAFETY: any number is a timestamp.
-            unsafe { pg_sys::timestamp2timestamptz_opt_overflow(time.value() as i64, overflow) }
-        },
+        (pg_sys::DATEOID, pg_sys::TIMESTAMPOID) => clamped!(date2timestamp_opt_overflow),
+        (pg_sys::DATEOID, pg_sys::TIMESTAMPTZOID) => clamped!(date2timestamptz_opt_overflow),
+        (pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID) => {
+            clamped!(timestamp2timestamptz_opt_overflow)
+        }
         _ => return None,
     })
 }

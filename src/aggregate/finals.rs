@@ -1,12 +1,12 @@
 //! The final functions. None changes the rows, so each can be called again.
 
-use inversions_core::{self as core, Accuracy, Count, Method, Result, Source, Workspace};
+use inversions_core::{self as core, Accuracy, Count, Method, Result, Workspace};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum};
 
 use super::{State, arguments};
 use crate::pg::{self, Call, Field, Report, SqlState, sql_function};
-use crate::rows::{Dictionary, Lateness};
+use crate::rows::{Dictionary, Form, Lateness, Reader};
 use crate::settings;
 use crate::storage::with_workspace;
 
@@ -26,8 +26,8 @@ macro_rules! final_function {
     };
 }
 
-final_function!(inversions_count, |call, state| tally(call, state, core::count).count());
-final_function!(inversions_ratio, |call, state| tally(call, state, core::count).ratio());
+final_function!(inversions_count, |call, state| tally(call, state, exact).count());
+final_function!(inversions_ratio, |call, state| tally(call, state, exact).ratio());
 final_function!(inversions_estimate, |call, state| estimate(call, state).count());
 final_function!(inversions_tau, |_, state| kendall(state).tau_b().into_datum());
 final_function!(inversions_kendall_test, kendall_test);
@@ -70,7 +70,9 @@ fn measure<T>(state: Option<&State>, work: impl FnOnce(&Workspace) -> Result<(T,
     let before = blocks();
     let ((result, method), kernel) = with_workspace(|ws| Ok((work(ws)?, ws.kernel_name())));
     pg::inform(pg_sys::DEBUG1, || {
-        let (rows, spilled) = state.map_or((0, 0), |it| (it.rows.count, it.rows.spool.spilled()));
+        let (rows, spilled) = state.map_or((0, 0), |it| {
+            (it.rows.count, it.rows.spools().map(|spool| spool.spilled()).sum())
+        });
         let read = blocks().0 - before.0;
         let written = blocks().1 - before.1 + spilled.div_ceil(pg_sys::BLCKSZ.into()) as i64;
         format!(
@@ -84,17 +86,21 @@ fn measure<T>(state: Option<&State>, work: impl FnOnce(&Workspace) -> Result<(T,
 fn tally(
     call: Call,
     state: Option<&mut State>,
-    count: impl FnOnce(&Workspace, core::List) -> Result<Count>,
+    count: impl FnOnce(&Workspace, &Reader) -> Result<Count>,
 ) -> Tally {
     let Some(state) = state else { return Tally::default() };
     if let Some(running) = call.window_node().and_then(|_| state.running.catch_up(&state.rows)) {
         return running;
     }
     let inversions = measure(Some(state), |ws| {
-        let found = state.rows.with_list(ws, |list| count(ws, list))?;
+        let found = count(ws, &state.rows.reader(ws)?)?;
         Ok((found.pairs, found.method))
     });
     Tally { rows: state.rows.count, inversions }
+}
+
+fn exact(ws: &Workspace, rows: &Reader) -> Result<Count> {
+    rows.with_list(|list| core::count(ws, list))
 }
 
 fn estimate(call: Call, state: Option<&mut State>) -> Tally {
@@ -102,18 +108,24 @@ fn estimate(call: Call, state: Option<&mut State>) -> Tally {
         state.as_ref().map_or((0, None), |state| (state.rows.count, state.accuracy));
     let delta = LARGEST_DEFAULT_DELTA.min(1.0 / rows as f64);
     let accuracy = asked.unwrap_or(Accuracy { epsilon: DEFAULT_EPSILON, delta });
-    tally(call, state, |ws, list| core::estimate(ws, list, accuracy, settings::seed()))
+    tally(call, state, |ws, rows| match rows.estimate_from_sample(accuracy, settings::seed())? {
+        None => rows.with_list(|list| core::estimate(ws, list, accuracy, settings::seed())),
+        Some(found) => Ok(found),
+    })
 }
 
-fn no_rows<'a, T: Copy + 'a>() -> Box<dyn Source<T> + 'a> {
-    Box::new(&[] as &[T])
+fn no_rows<T>() -> &'static [T] {
+    &[]
 }
 
 fn kendall(state: Option<&mut State>) -> core::Kendall {
     let state = state.as_deref();
     measure(state, |ws| {
-        let pairs = state.map_or_else(|| Ok(no_rows()), |state| state.rows.pairs(ws, None))?;
-        core::kendall(ws, &*pairs).map(|kendall| (kendall, kendall.method))
+        let kendall = match state {
+            Some(state) => core::kendall(ws, &state.rows.reader(ws)?.pairs()?)?,
+            None => core::kendall(ws, &no_rows())?,
+        };
+        Ok((kendall, kendall.method))
     })
 }
 
@@ -141,13 +153,19 @@ fn sortedness(call: Call, state: Option<&mut State>) -> Option<Datum> {
     let state = state.as_deref();
     let (report, lateness) = measure(state, |ws| {
         let Some(State { rows, .. }) = state.filter(|state| state.rows.count > 0) else {
-            let report = core::sortedness(ws, &*no_rows(), &mut |_, _| {})?;
+            let report = core::sortedness(ws, &no_rows(), &mut |_, _| {})?;
             return Ok(((report, None), report.inversions.method));
         };
-        let mut dictionary = Dictionary::new(ws, rows.value, rows.spool.len())?;
-        let values = rows.values(ws, dictionary.as_mut())?;
-        let mut lateness = Lateness::new(rows.value, dictionary.as_ref());
-        let report = core::sortedness(ws, &*values, &mut |peak, key| lateness.add(peak, key))?;
+        if rows.shape.form == Form::Coloured {
+            let message = "sortedness is not defined for red and blue points";
+            Report::new(SqlState::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
+        }
+        let (reader, mut dictionary) = (rows.reader(ws)?, Dictionary::new(ws, rows)?);
+        let values = reader.values(dictionary.as_mut())?;
+        let mut lateness = Lateness::new(rows.value(), dictionary.as_ref());
+        let report = reader.in_sequence(&*values, |values| {
+            core::sortedness(ws, values, &mut |peak, key| lateness.add(peak, key))
+        })?;
         Ok(((report, lateness.finish()), report.inversions.method))
     });
     let (rows, skipped) = state.map_or((0, 0), |state| (state.rows.count, state.skipped));

@@ -3,9 +3,11 @@
 mod arguments;
 mod conversion;
 mod finals;
+mod intake;
 mod mistakes;
 mod partial;
 mod portable;
+mod signature;
 mod transition;
 mod window;
 
@@ -13,8 +15,12 @@ use inversions_core::Accuracy;
 use pgrx::pg_sys::Datum;
 
 use crate::pg::{Call, Report, SqlState, text};
-use crate::rows::{Column, Form, Rows};
+use crate::rows::{Rows, Shape};
 use crate::storage::Pool;
+pub use conversion::widening;
+pub use intake::Intake;
+pub use signature::{Input, PREAMBLE, Signature};
+pub use transition::{ORDERED, signature_of};
 use window::Running;
 
 /// The state of every aggregate but a moving one. It lives in the aggregate's memory context.
@@ -24,6 +30,8 @@ struct State {
     skipped: u64,
     /// What the query asked for, if the aggregate has such arguments.
     accuracy: Option<Accuracy>,
+    /// That of the transition function, if one made the state.
+    signature: Signature,
     /// Whether red or blue has to be converted to the type of the column.
     converts: bool,
     running: Running,
@@ -31,21 +39,20 @@ struct State {
 
 impl State {
     /// A new state for the calling aggregate.
-    fn create<'a>(
-        call: Call,
-        form: Form,
-        (value, key): (Column, Option<Column>),
-        accuracy: Option<Accuracy>,
-    ) -> &'a mut Self {
+    fn create<'a>(call: Call, shape: Shape, accuracy: Option<Accuracy>) -> &'a mut Self {
         let context = call.aggregate_context();
         let node = call.agg_node().map(|it| &it.ss.ps).or(call.window_node().map(|it| &it.ss.ps));
-        let rows = Rows::new(Pool::of(context, node), form, value, key);
+        let mut rows = Rows::new(Pool::of(context, node), shape);
+        if call.window_node().is_some() {
+            rows.lanes.keep_loose();
+        }
         // SAFETY: the state is new, and lasts until the aggregate is done with it.
         unsafe {
             &mut *context.place(Self {
                 rows,
                 skipped: 0,
                 accuracy,
+                signature: Signature::VALUE,
                 converts: false,
                 running: Running::Unused,
             })

@@ -2,15 +2,15 @@
 //!
 //! Types and collations go by name, and values through the types' own send and receive functions.
 
-use inversions_wire as wire;
+use inversions_wire::{self as wire, Header};
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
-use crate::pg::{OrRaise, OwnedContext, text};
-use crate::rows::{Column, Cursor, Rows, Stored};
+use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState, text};
+use crate::rows::{Column, Cursor, Form, Rows, Sequence, Stored};
 
 /// A column, with its names in hand.
-pub struct Named {
+struct Named {
     column: Column,
     type_name: String,
     collation: Option<String>,
@@ -32,7 +32,7 @@ impl Named {
         named
     }
 
-    pub fn describe(&self) -> wire::Column<'_> {
+    fn describe(&self) -> wire::Column<'_> {
         let by_name = wire::Column::Portable {
             type_name: &self.type_name,
             collation: self.collation.as_deref(),
@@ -41,49 +41,90 @@ impl Named {
     }
 }
 
-pub fn look_up(type_name: &str, collation: Option<&str>) -> Column {
+pub fn invalid(reason: impl std::fmt::Display) -> ! {
+    let message = format!("invalid partial state: {reason}");
+    Report::new(SqlState::ERRCODE_INVALID_BINARY_REPRESENTATION, message).raise()
+}
+
+pub fn look_up(column: wire::Column) -> Column {
     let resolve = |input: unsafe fn(pg_sys::FunctionCallInfo) -> Datum, name: &str| {
         let name = text::to_c(name);
         // SAFETY: the input function of an OID alias type takes a C string and returns an OID.
         unsafe { pgrx::direct_function_call(input, &[Some(name.as_ptr().into())]) }
             .unwrap_or(Oid::INVALID)
     };
-    let collation = collation.map_or(Oid::INVALID, |name| resolve(pg_sys::regcollationin, name));
-    Column::new(resolve(pg_sys::regtypein, type_name), collation)
+    let found = match column {
+        wire::Column::Fixed(kind) => return Column::fixed(kind),
+        wire::Column::Local { .. } => None,
+        wire::Column::Portable { type_name, collation } => {
+            let collation =
+                collation.map_or(Oid::INVALID, |name| resolve(pg_sys::regcollationin, name));
+            Some(Column::new(resolve(pg_sys::regtypein, type_name), collation))
+        }
+    };
+    found
+        .filter(|it| it.kind.is_none())
+        .unwrap_or_else(|| invalid("a type is not in the form that this server gives it"))
 }
 
-/// The columns and records of `rows`.
-pub fn export(rows: &Rows) -> ([Named; 2], Vec<u8>) {
-    let (records, mut memory) = (rows.spool.records(), OwnedContext::new());
-    let (mut cursor, mut room, mut body) = (Cursor::new(&records, 0), Vec::new(), Vec::new());
-    for column in (0..rows.count).flat_map(|_| [rows.value, rows.key]) {
+/// The fields of a record in turn. The key comes first if both are fixed.
+fn record_order(rows: &Rows) -> [usize; 2] {
+    if rows.shape.is_fixed() { [1, 0] } else { [0, 1] }
+}
+
+/// A whole message.
+pub fn export(rows: &Rows, skipped: u64, accuracy: Option<(f64, f64)>) -> Vec<u8> {
+    let (&[value, key], Form::Keyed) = (rows.shape.fields, rows.shape.form) else {
+        let message = "only the keyed aggregates can send their state to another server";
+        Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise()
+    };
+    let names = [value.column, key.column].map(Named::new);
+    let columns = names.each_ref().map(Named::describe);
+    let mut message = Header { columns, rows: rows.count, skipped, accuracy, file: None }.encode();
+    let lanes = [0, 1].map(|at| rows.lanes.lane(at, &[]).or_raise());
+    let spools = [0, 1]
+        .map(|at| names[at].column.kind.is_none().then(|| rows.values_of(at).spool.records()));
+    let mut keys = lanes.each_ref().map(|lane| Sequence::new(lane));
+    let mut cursors = spools.each_ref().map(|spool| spool.as_ref().map(|it| Cursor::new(it, 0)));
+    let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
+    for (row, at) in (0..rows.count).flat_map(|row| record_order(rows).map(|at| (row, at))) {
         memory.scratch(|| {
-            let field = match cursor.field(column) {
-                key @ Stored::Key(_) => key,
-                // SAFETY: the field was stored from this column.
-                value => Stored::Bytes(unsafe { send(column, value.to_datum(&mut room)) }),
+            let column = names[at].column;
+            let field = match &mut cursors[at] {
+                None => Stored::Key(keys[at].at(row).or_raise()),
+                Some(cursor) => {
+                    let value = cursor.field(column).to_datum(&mut room);
+                    // SAFETY: the field was stored from this column.
+                    Stored::Bytes(unsafe { send(column, value) })
+                }
             };
             for piece in field.encode().pieces() {
-                body.try_reserve(piece.len()).or_raise();
-                body.extend_from_slice(piece);
+                message.try_reserve(piece.len()).or_raise();
+                message.extend_from_slice(piece);
             }
         });
     }
-    ([rows.value, rows.key].map(Named::new), body)
+    message
 }
 
-/// Puts `count` exported records into the spool of `rows`.
+/// Adds `count` exported records to `rows`.
 pub fn import(rows: &mut Rows, count: u64, body: &[u8]) {
-    let (mut cursor, mut memory) = (Cursor::new(&body, 0), OwnedContext::new());
+    let (mut cursor, mut memory, order) =
+        (Cursor::new(&body, 0), OwnedContext::new(), record_order(rows));
     for _ in 0..count {
-        memory.scratch(|| {
-            let [value, key] = [rows.value, rows.key].map(|column| match column.kind {
-                Some(_) => Stored::Key(cursor.key()),
-                // SAFETY: the datum is of the column's type, and lasts as long as the context.
-                None => unsafe { column.store(receive(column, cursor.bytes())) },
-            });
-            rows.append_record(value, Some(key));
-        });
+        pg::poll();
+        let mut words = [0; 2];
+        for at in order {
+            match rows.shape.fields[at].column {
+                Column { kind: Some(_), .. } => words[at] = cursor.key(),
+                column => memory.scratch(|| {
+                    let value = receive(column, cursor.bytes());
+                    // SAFETY: the datum is of the column's type, and lasts as long as the context.
+                    rows.push_value(at, unsafe { column.store(value) });
+                }),
+            }
+        }
+        rows.push_words(&words);
     }
 }
 

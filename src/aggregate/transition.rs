@@ -2,144 +2,152 @@
 //!
 //! Aggregates with the same arguments share a function, so that PostgreSQL gives them one state.
 
+use std::ffi::CStr;
+
 use inversions_core::Accuracy;
 use pgrx::pg_sys::Datum;
 
-use super::State;
 use super::arguments::Arguments;
+use super::signature::Signature;
+use super::{State, intake};
 use crate::pg::{Call, Report, sql_function, text};
-use crate::rows::Form;
+use crate::rows::{Form, MAX_WORDS};
 
-/// What follows the state in a transition function's arguments.
-#[derive(Clone, Copy)]
-struct Signature {
-    form: Form,
-    /// Whether the key comes before the value.
-    key_first: bool,
-    /// Whether epsilon and delta come last.
-    has_accuracy: bool,
-}
-
-const VALUE: Signature = Signature { form: Form::Arrival, key_first: false, has_accuracy: false };
-const VALUE_KEY: Signature = Signature { form: Form::Keyed, ..VALUE };
-const X_Y: Signature = Signature { key_first: true, ..VALUE_KEY };
-const RED_BLUE: Signature = Signature { form: Form::Coloured, ..VALUE };
-
-macro_rules! transition {
-    ($name:ident, $signature:expr) => {
-        sql_function!(
+macro_rules! transitions {
+    ($($name:ident: $signature:expr,)*) => {
+        $(sql_function!(
             $name,
             // SAFETY: the script declares each function with the arguments of its signature.
-            |call| unsafe { $signature.add(call) },
+            |call| unsafe { add(call, Some(&$signature)) },
             // SAFETY: the same.
-            fast = |call| unsafe { $signature.try_add(call) }
-        );
+            fast = |call| unsafe { try_add(call, Some(&const { $signature })) }
+        );)*
+
+        /// The signature of the transition function with this symbol, if it has only one.
+        pub fn signature_of(symbol: &CStr) -> Option<Signature> {
+            match symbol.to_str().ok()? {
+                $(stringify!($name) => Some($signature),)*
+                _ => None,
+            }
+        }
     };
 }
 
-transition!(inversions_add_value, VALUE);
-transition!(inversions_add_value_approx, VALUE.with_accuracy());
-transition!(inversions_add_keyed, VALUE_KEY);
-transition!(inversions_add_keyed_approx, VALUE_KEY.with_accuracy());
-transition!(inversions_add_points, RED_BLUE);
-transition!(inversions_add_points_approx, RED_BLUE.with_accuracy());
-transition!(inversions_add_xy, X_Y);
-
-impl Signature {
-    const fn with_accuracy(self) -> Self {
-        Self { has_accuracy: true, ..self }
-    }
-
-    /// The value and the key, or red and blue, or `None` if either is NULL.
-    #[inline(always)]
-    fn row(self, call: Call) -> Option<(Datum, Datum)> {
-        let first = call.arg(1)?;
-        let second = if self.form == Form::Arrival { Datum::null() } else { call.arg(2)? };
-        Some(if self.key_first { (second, first) } else { (first, second) })
-    }
-
-    /// Epsilon and delta.
-    #[inline(always)]
-    fn parameters(self, call: Call) -> [Option<f64>; 2] {
-        let first = if self.form == Form::Arrival { 2 } else { 3 };
-        [first, first + 1].map(|at| call.arg(at).map(|datum| f64::from_bits(datum.value() as u64)))
-    }
-
-    /// Adds the row if that is all there is to do.
-    ///
-    /// # Safety
-    /// The call has this signature.
-    #[inline(always)]
-    unsafe fn try_add(self, call: Call) -> Option<Datum> {
-        // Only an aggregate passes both a context and an `internal` that is not NULL.
-        let datum = call.arg(0).filter(|_| !call.info().context.is_null())?;
-        // SAFETY: an aggregate's state is what this function last returned.
-        let state = unsafe { &mut *datum.cast_mut_ptr::<State>() };
-        if self.has_accuracy {
-            let Accuracy { epsilon, delta } = state.accuracy?;
-            (self.parameters(call) == [Some(epsilon), Some(delta)]).then_some(())?;
-        }
-        // SAFETY: the state's columns were made from these arguments' types, unless it converts.
-        unsafe {
-            match (self.form, self.row(call)) {
-                (Form::Coloured, _) if state.converts => return None,
-                (Form::Coloured, row) => state.rows.try_push_points(row?)?,
-                (_, Some((value, key))) => state.rows.try_push(self.form, value, key)?,
-                (_, None) => state.skipped += 1,
-            }
-        }
-        Some(datum)
-    }
-
-    /// # Safety
-    /// The call has this signature.
-    #[inline(always)]
-    unsafe fn add(self, call: Call) -> Option<Datum> {
-        // SAFETY: an aggregate's state is what this function last returned.
-        let state = unsafe { call.state::<State>() };
-        let accuracy = self.has_accuracy.then(|| checked(self.parameters(call)));
-        let state = state.unwrap_or_else(|| self.first_state(call, accuracy));
-        state.require_accuracy(accuracy);
-        // SAFETY: the state's columns were made from these arguments' types.
-        unsafe {
-            if self.form == Form::Coloured {
-                let [red, blue] = Arguments::of(call, self.form).conversions;
-                // Blue goes first, so that a row does not pair with itself.
-                for (point, conversion, is_red) in
-                    [(call.arg(2), blue, false), (call.arg(1), red, true)]
-                {
-                    let point = point
-                        .and_then(|point| conversion.map_or(Some(point), |it| it.apply(point)));
-                    point.into_iter().for_each(|point| state.rows.push(point, is_red.into()));
-                }
-            } else if let Some((value, key)) = self.row(call) {
-                state.rows.push(value, key);
-            } else {
-                state.skipped += 1;
-            }
-        }
-        state.datum()
-    }
-
-    fn first_state<'a>(self, call: Call, accuracy: Option<Accuracy>) -> &'a mut State {
-        // SAFETY: a transition function caches nothing else.
-        let arguments @ Arguments { first, second, conversions, .. } =
-            unsafe { Arguments::of(call, self.form) };
-        // SAFETY: the arguments are this call's.
-        call.arg(2).inspect(|&key| unsafe { arguments.check_key(key) });
-        let columns =
-            second.filter(|_| self.key_first).map_or((first, second), |value| (value, Some(first)));
-        let state = State::create(call, self.form, columns, accuracy);
-        state.converts = conversions.iter().any(Option::is_some);
-        state
-    }
+transitions! {
+    inversions_add_value: Signature::VALUE,
+    inversions_add_value_approx: Signature::VALUE.with_accuracy(),
+    inversions_add_keyed: Signature::VALUE_KEY,
+    inversions_add_keyed_approx: Signature::VALUE_KEY.with_accuracy(),
+    inversions_add_points: Signature::RED_BLUE,
+    inversions_add_points_approx: Signature::RED_BLUE.with_accuracy(),
+    inversions_add_xy: Signature::X_Y,
 }
 
-fn checked([epsilon, delta]: [Option<f64>; 2]) -> Accuracy {
+/// The symbol of the function that is told its signature.
+pub const ORDERED: &CStr = c"inversions_add_ordered";
+
+sql_function!(
+    inversions_add_ordered,
+    // SAFETY: the script declares the preamble, and the rest is checked against it.
+    |call| unsafe { add(call, None) },
+    // SAFETY: the same.
+    fast = |call| unsafe { try_add(call, None) }
+);
+
+/// Epsilon and delta, which start at argument `first`.
+#[inline(always)]
+fn parameters(call: Call, first: u8) -> [Option<f64>; 2] {
+    [first, first + 1]
+        .map(|at| call.arg(at.into()).map(|datum| f64::from_bits(datum.value() as u64)))
+}
+
+#[inline(always)]
+pub(super) fn partition(call: Call, signature: &Signature) -> i64 {
+    let number = signature.partition.and_then(|at| call.arg(at.into()));
+    number.map_or(0, |number| i64::from(number.value() as i16))
+}
+
+/// Adds the row if that is all there is to do.
+///
+/// # Safety
+/// The call has the signature `known`, or else is of the function that is told its own.
+#[inline(always)]
+unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
+    // Only an aggregate passes both a context and an `internal` that is not NULL.
+    let datum = call.arg(0).filter(|_| !call.info().context.is_null())?;
+    // SAFETY: an aggregate's state is what this function last returned.
+    let state = unsafe { &mut *datum.cast_mut_ptr::<State>() };
+    let signature = known.unwrap_or(&state.signature);
+    if let Some(first) = signature.accuracy {
+        let Accuracy { epsilon, delta } = state.accuracy?;
+        (parameters(call, first) == [Some(epsilon), Some(delta)]).then_some(())?;
+    }
+    let input = |at: usize| call.arg(signature.inputs().get(at)?.argument.into());
+    // SAFETY: the state's fields were made from these arguments' types, unless it converts.
+    unsafe {
+        match (signature.form, input(0)) {
+            (Form::Coloured, _) if state.converts => return None,
+            (Form::Arrival | Form::Keyed, None) => state.skipped += 1,
+            (Form::Arrival, Some(value)) if known.is_some() => {
+                state.rows.try_push_plain([value])?
+            }
+            (Form::Keyed, Some(value)) if known.is_some() => match input(1) {
+                Some(key) => state.rows.try_push_plain([value, key])?,
+                None => state.skipped += 1,
+            },
+            _ => state.rows.try_push(input, partition(call, signature))?,
+        }
+    }
+    Some(datum)
+}
+
+/// # Safety
+/// As for [`try_add`].
+#[inline(always)]
+unsafe fn add(call: Call, known: Option<&Signature>) -> Option<Datum> {
+    // SAFETY: an aggregate's state is what this function last returned. A transition function
+    // caches nothing but its arguments.
+    let (state, arguments) = unsafe { (call.state::<State>(), || Arguments::of(call, known)) };
+    let state = state.unwrap_or_else(|| first_state(call, arguments()));
+    let signature = known.unwrap_or(&state.signature);
+    state.require_accuracy(accuracy(call, signature));
+    let (mut datums, inputs) = ([None; MAX_WORDS], signature.inputs());
+    datums
+        .iter_mut()
+        .zip(inputs)
+        .for_each(|(datum, input)| *datum = call.arg(input.argument.into()));
+    // SAFETY: the state's fields and conversions were made from these arguments' types.
+    unsafe {
+        if state.converts {
+            for (point, conversion) in datums.iter_mut().zip(arguments().conversions) {
+                *point =
+                    point.and_then(|point| conversion.map_or(Some(point), |it| it.apply(point)));
+            }
+        }
+        state.skipped +=
+            u64::from(!state.rows.push(&datums[..inputs.len()], partition(call, signature)));
+    }
+    state.datum()
+}
+
+fn first_state<'a>(call: Call, arguments: &Arguments) -> &'a mut State {
+    let accuracy = accuracy(call, &arguments.signature);
+    // SAFETY: the arguments are this call's.
+    unsafe { arguments.check_key(call) };
+    let state = State::create(call, arguments.shape(), accuracy);
+    state.signature = arguments.signature;
+    state.converts = arguments.conversions.iter().any(Option::is_some);
+    intake::offer(call, state);
+    state
+}
+
+#[inline(always)]
+fn accuracy(call: Call, signature: &Signature) -> Option<Accuracy> {
     let check = |name, value: Option<f64>| {
         value.filter(|&value| value > 0.0 && value < 1.0).unwrap_or_else(|| {
             Report::bad_parameter(name, value.map(text::float), "strictly between 0 and 1").raise()
         })
     };
-    Accuracy { epsilon: check("epsilon", epsilon), delta: check("delta", delta) }
+    let [epsilon, delta] = parameters(call, signature.accuracy?);
+    Some(Accuracy { epsilon: check("epsilon", epsilon), delta: check("delta", delta) })
 }

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum};
 
 use super::arguments::Arguments;
 use super::finals::Tally;
+use super::signature::Signature;
 use crate::pg::{self, Call, Context, OrRaise, OwnedContext, sql_function};
 use crate::rows::{Column, Cursor, Form, Order, Rows, Stored};
 
@@ -108,21 +109,28 @@ impl Running {
     /// better counted afresh.
     pub fn catch_up(&mut self, rows: &Rows) -> Option<Tally> {
         match self {
-            _ if rows.form != Form::Arrival => None,
+            _ if rows.shape.form != Form::Arrival => None,
             Self::Unused => {
                 *self = Self::Once;
                 None
             }
             Self::Once => {
-                *self = Self::Following(Window::create(rows.spool.pool().context, rows.value), 0);
+                *self = Self::Following(Window::create(rows.lanes.pool().context, rows.value()), 0);
                 self.catch_up(rows)
             }
             Self::Following(window, offset) => {
-                let records = rows.spool.records();
+                // A window's rows stay loose, so either way its values are one spool.
+                let column = rows.value();
+                let spool = if column.kind.is_some() {
+                    rows.lanes.spools().last()?
+                } else {
+                    &rows.values_of(0).spool
+                };
+                let records = spool.records();
                 let mut cursor = Cursor::new(&records, *offset);
-                while cursor.at < rows.spool.len() {
+                while cursor.at < spool.len() {
                     // SAFETY: the window was made for these rows' column.
-                    unsafe { window.push(cursor.field(rows.value)) };
+                    unsafe { window.push(cursor.field(column)) };
                 }
                 *offset = cursor.at;
                 Some(window.tally())
@@ -144,7 +152,10 @@ unsafe fn add(call: Call) -> Option<Datum> {
     // SAFETY: the caller's promise. The window's column is made from the value's type.
     unsafe {
         let window = call.state::<Window>().unwrap_or_else(|| {
-            Window::create(call.aggregate_context(), Arguments::of(call, Form::Arrival).first)
+            Window::create(
+                call.aggregate_context(),
+                Arguments::of(call, Some(&Signature::VALUE)).shape().fields[0].column,
+            )
         });
         if let Some(value) = call.arg(1) {
             window.push(window.column.store(value));

@@ -134,8 +134,8 @@ impl Call {
     /// The result of `make`, kept between calls from the same place if the caller allows.
     ///
     /// # Safety
-    /// A function always caches the same type.
-    pub unsafe fn cached<T: Copy>(self, make: impl FnOnce(Context) -> T) -> T {
+    /// A function always caches the same type, and the result is not used after the call.
+    pub unsafe fn cached<'a, T: Copy>(self, make: impl FnOnce(Context) -> T) -> &'a T {
         let function = self.info().flinfo;
         // SAFETY: `fn_extra` is ours, and lasts as long as `fn_mcxt`.
         unsafe {
@@ -143,11 +143,28 @@ impl Call {
                 let context = Context::new((*function).fn_mcxt);
                 (*function).fn_extra = context.place(make(context)).cast();
             }
-            *(*function).fn_extra.cast()
+            &*(*function).fn_extra.cast()
         }
     }
 }
 
 pub fn to_oid(datum: Datum) -> pg_sys::Oid {
     (datum.value() as u32).into()
+}
+
+/// The elements of an array, which last as long as it and the current context do.
+///
+/// # Safety
+/// `datum` is an array of `oid` or of an alias of it.
+pub unsafe fn array_of_oids<'a>(datum: Datum) -> &'a [pg_sys::Oid] {
+    // SAFETY: the caller's promise. With no NULLs, the elements follow the dimensions, aligned.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        if (*array).ndim != 1 || (*array).dataoffset != 0 {
+            let message = "array must have one dimension, and no NULLs";
+            Report::new(SqlState::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
+        }
+        let dimensions = array.add(1).cast::<i32>();
+        std::slice::from_raw_parts(dimensions.add(2).cast(), *dimensions as usize)
+    }
 }

@@ -77,6 +77,23 @@ impl Context {
         }
     }
 
+    /// The same for a slice.
+    pub fn place_all<T>(self, items: impl ExactSizeIterator<Item = T>) -> *mut [T] {
+        const { assert!(align_of::<T>() <= 8) };
+        let (len, mut written) = (items.len(), 0);
+        let start = if len == 0 {
+            NonNull::dangling().as_ptr()
+        } else {
+            self.allocate(len * size_of::<T>()).cast::<T>()
+        };
+        for item in items.take(len) {
+            // SAFETY: memory from a context is aligned to 8, and there is room for `len` items.
+            unsafe { start.add(written).write(item) };
+            written += 1;
+        }
+        ptr::slice_from_raw_parts_mut(start, written)
+    }
+
     /// Moves `value` here, to be dropped when the context is reset or deleted, as it is after
     /// an error too.
     pub fn own<T>(self, value: T) -> *mut T {
@@ -234,4 +251,13 @@ impl<T> std::ops::DerefMut for ContextVec<T> {
         // SAFETY: the first `len` items have been written, and only `self` points to them.
         unsafe { std::slice::from_raw_parts_mut(self.items.as_ptr(), self.len) }
     }
+}
+
+/// `Box::new`, but for raising an error if there is no memory.
+pub fn boxed<T>(value: T) -> Box<T> {
+    let mut one = Vec::new();
+    one.try_reserve_exact(1).or_raise();
+    one.push(value);
+    // SAFETY: a slice of one item has that item's layout.
+    unsafe { Box::from_raw(Box::into_raw(one.into_boxed_slice()).cast()) }
 }

@@ -2,22 +2,26 @@
 
 mod allocator;
 mod call;
+mod catalog;
 mod error;
 mod memory;
 mod node;
+mod paths;
 mod query;
 mod result;
 mod session;
 pub mod text;
 
 pub(crate) use call::sql_function;
-pub use call::{Call, to_oid};
+pub use call::{Call, array_of_oids, to_oid};
+pub use catalog::{find_row, functions_of, is_distributed, own_symbol};
 pub use error::{OrRaise, Report, SqlState, guard, inform, poll};
-pub use memory::{Context, ContextVec, OwnedContext};
+pub use memory::{Context, ContextVec, OwnedContext, boxed};
 pub use node::{
-    any_node, cast, column_of, expression_tree_walker, list, node, oids, pointers,
-    query_tree_walker,
+    Methods, any_node, cast, column_of, constant, function_call, list, node, oid_array, oids,
+    pointers, raw_pointers,
 };
+pub use paths::{relations, subpaths};
 pub use query::{INTERNAL_QUERY, run};
 pub use result::{Field, ResultSet, composite};
-pub use session::{may_call, with_settings};
+pub use session::{may_call, require_execute, with_settings};

@@ -50,19 +50,12 @@ pub fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
     items.into_iter().fold(std::ptr::null_mut(), append)
 }
 
-pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
+type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 
-// Declared here because pgrx's bindings would turn an error in any query's walk into a panic.
+// Declared here because its name differs between versions.
 unsafe extern "C-unwind" {
-    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
-    pub fn query_tree_walker(
-        _: *mut pg_sys::Query,
-        _: Walker,
-        _: *mut c_void,
-        flags: c_int,
-    ) -> bool;
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
-    pub fn expression_tree_walker(_: *mut Node, _: Walker, context: *mut c_void) -> bool;
+    fn expression_tree_walker(_: *mut Node, _: Walker, context: *mut c_void) -> bool;
 }
 
 /// Whether `test` holds for any node of `expression`, outermost first. Subqueries are not entered.
@@ -91,3 +84,54 @@ pub unsafe fn column_of(shape: pg_sys::TupleDesc, at: usize) -> pg_sys::FormData
     // SAFETY: the caller's promise. This kind of wrapper does not release the descriptor.
     *unsafe { pgrx::PgTupleDesc::from_pg_unchecked(shape) }.get(at).expect("a column of the row")
 }
+
+/// The same as [`pointers`], for nodes that are to be changed.
+///
+/// # Safety
+/// `list` is null or a list of pointers that outlives the iterator, unchanged.
+pub unsafe fn raw_pointers<T>(list: *const List) -> impl Iterator<Item = *mut T> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
+}
+
+/// A constant of a type of variable length, given as that type and a value of it.
+pub fn constant((type_oid, value): (Oid, pg_sys::Datum)) -> *mut Node {
+    // SAFETY: the functions only look up the type, and make a node.
+    unsafe {
+        pg_sys::makeConst(type_oid, -1, pg_sys::get_typcollation(type_oid), -1, value, false, false)
+    }
+    .cast()
+}
+
+pub fn function_call<const N: usize>(
+    function: Oid,
+    result: Oid,
+    arguments: [*mut Node; N],
+) -> *mut Node {
+    let (none, form) = (Oid::INVALID, pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
+    // SAFETY: the function only makes a node.
+    unsafe { pg_sys::makeFuncExpr(function, result, list(arguments), none, none, form) }.cast()
+}
+
+/// An array of `oid`, or of an alias of it, in the current memory context.
+pub fn oid_array(element: Oid, oids: &[Oid]) -> pg_sys::Datum {
+    let mut datums: Vec<pg_sys::Datum> = oids.iter().map(|&oid| oid.into()).collect();
+    // SAFETY: such a type is four bytes, passed by value.
+    unsafe {
+        pg_sys::construct_array(
+            datums.as_mut_ptr(),
+            datums.len() as c_int,
+            element,
+            4,
+            true,
+            pg_sys::TYPALIGN_INT as _,
+        )
+    }
+    .into()
+}
+
+/// A table of callbacks, which is never changed.
+pub struct Methods<T>(pub T);
+
+// SAFETY: a backend has one thread.
+unsafe impl<T> Sync for Methods<T> {}

@@ -53,7 +53,7 @@ unsafe fn split<const N: usize>(shape: TupleDesc, fields: [Field; N]) -> ([Datum
 pub unsafe fn composite<const N: usize>(call: Call, fields: [Field; N]) -> Datum {
     // SAFETY: the descriptor is copied to the cache's own context, and the fields match it.
     unsafe {
-        let shape = call.cached(|context| {
+        let shape = *call.cached(|context| {
             let row_type = pg_sys::get_func_rettype((*call.info().flinfo).fn_oid);
             context.enter(|| pg_sys::lookup_rowtype_tupdesc_copy(row_type, -1))
         });

@@ -42,3 +42,19 @@ pub fn may_call(function: Oid) -> bool {
         verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 }
+
+pub fn require_execute(function: Oid) {
+    if !may_call(function) {
+        let (verdict, kind) =
+            (pg_sys::AclResult::ACLCHECK_NO_PRIV, pg_sys::ObjectType::OBJECT_ROUTINE);
+        // SAFETY: the name is a C string, since checking a function that is gone is an error.
+        unsafe {
+            let name = pg_sys::get_func_name(function);
+            pg_sys::aclcheck_error(
+                verdict,
+                kind,
+                if name.is_null() { c"?".as_ptr() } else { name },
+            );
+        }
+    }
+}

@@ -1,84 +1,171 @@
 //! The rows as the lists that the core reads.
 
-use bytemuck::Pod;
-use inversions_core::{Coloured, List, Pair, Result, Source, Tape, Workspace};
+use std::ops::Range;
 
-use super::ranking::{Dictionary, Sequence, in_sequence};
-use super::records::{Field, Form, Rows, point};
+use inversions_core::{Coloured, List, Result, Source, Tape, Workspace, sequence};
+
+use super::ranking::{Dictionary, Sequence};
+use super::records::{Form, Nulls, Rows};
+use super::views::{Mapped, Pairs, Points, Words};
+
+/// The rows in one order: that of arrival, unless their runs can be put in a better one.
+pub struct Reader<'a> {
+    pub(super) ws: &'a Workspace<'a>,
+    pub(super) rows: &'a Rows,
+    runs: Vec<Range<usize>>,
+}
 
 impl Rows {
-    /// Calls `work` with the list whose pairs are to be counted.
-    pub fn with_list<T>(&self, ws: &Workspace, work: impl FnOnce(List) -> Result<T>) -> Result<T> {
-        match self.form {
-            Form::Coloured => work(List::Coloured(&*self.points(ws)?)),
-            _ => work(List::Plain(&*self.values(ws, None)?)),
-        }
-    }
-
-    /// The values in sequence. Ranks refer to `dictionary`, if there is one.
-    pub fn values<'a>(
-        &'a self,
-        ws: &'a Workspace,
-        dictionary: Option<&mut Dictionary>,
-    ) -> Result<Box<dyn Source<i64> + 'a>> {
-        Ok(match self.form {
-            Form::Arrival if self.is_fixed() => Box::new(self.spool.records()),
-            Form::Arrival => Box::new(Field::value(self).keys(ws, dictionary)?),
-            _ if self.is_fixed() && self.in_order => Box::new(Values(self.spool.records())),
-            _ => Box::new(in_sequence(ws, &*self.pairs(ws, dictionary)?, |pair| pair.value)?),
-        })
-    }
-
-    fn points<'a>(&'a self, ws: &'a Workspace) -> Result<Box<dyn Source<Coloured> + 'a>> {
-        self.records(ws, None, |value, is_red| point(value, is_red != 0))
-    }
-
-    /// The rows of the keyed form, in order of arrival.
-    pub fn pairs<'a>(
-        &'a self,
-        ws: &'a Workspace,
-        dictionary: Option<&mut Dictionary>,
-    ) -> Result<Box<dyn Source<Pair> + 'a>> {
-        self.records(ws, dictionary, |value, key| Pair { key, value })
-    }
-
-    /// The records as they are if both columns are fixed, and otherwise what `join` makes of
-    /// their keys and ranks.
-    fn records<'a, T: Pod>(
-        &'a self,
-        ws: &'a Workspace,
-        dictionary: Option<&mut Dictionary>,
-        join: impl Fn(i64, i64) -> T,
-    ) -> Result<Box<dyn Source<T> + 'a>> {
-        if self.is_fixed() {
-            return Ok(Box::new(self.spool.records()));
-        }
-        let (values, keys) =
-            (Field::value(self).keys(ws, dictionary)?, Field::key(self).keys(ws, None)?);
-        let (mut values, mut keys) = (Sequence::new(&values), Sequence::new(&keys));
-        let mut joined = Tape::new(ws, self.count)?;
-        while let (Some(value), Some(key)) = (values.next()?, keys.next()?) {
-            joined.push(join(value, key))?;
-        }
-        Ok(Box::new(joined))
+    pub fn reader<'a>(&'a self, ws: &'a Workspace) -> Result<Reader<'a>> {
+        // Values without keys are kept apart, and only their order ties them to their rows.
+        let runs = match self.shape.form {
+            _ if !self.values.is_empty() => Vec::new(),
+            _ if self.shape.has_place => self.lanes.runs_by(self.shape.fields.len() - 1)?,
+            Form::Keyed => self.lanes.runs_by(1)?,
+            _ => Vec::new(),
+        };
+        Ok(Reader { ws, rows: self, runs })
     }
 }
 
-/// The values of pairs that are already in sequence.
-struct Values<S>(S);
+pub(super) fn borrowed<'a>(lists: &'a [Words]) -> Vec<&'a dyn Source<i64>> {
+    lists.iter().map(|list| &**list as _).collect()
+}
 
-impl<S: Source<Pair>> Source<i64> for Values<S> {
-    fn count(&self) -> u64 {
-        self.0.count()
+impl<'a> Reader<'a> {
+    /// Calls `work` with the list whose pairs are to be counted.
+    pub fn with_list<T>(&self, work: impl FnOnce(List) -> Result<T>) -> Result<T> {
+        if self.rows.shape.form != Form::Coloured {
+            return self.in_sequence(&*self.values(None)?, |values| work(List::Plain(values)));
+        }
+        let keys = self.sort_keys()?;
+        let [blue, red] = self.colours()?;
+        let in_order = |list: Words<'a>| self.in_order(&borrowed(&keys), list);
+        let points = Points([in_order(blue)?, in_order(red)?]);
+        if self.rows.nulls_seen & 0b11 == 0 {
+            drop(keys);
+            return work(List::Coloured(&points));
+        }
+        let (nulls, mut present) = (in_order(self.nulls()?)?, Tape::new(self.ws, points.count())?);
+        let (mut all, mut each_nulls) =
+            (Sequence::<Coloured>::new(&points), Sequence::new(&*nulls));
+        while let Some(nulls) = each_nulls.next()? {
+            for colour in 0..2 {
+                all.next()?
+                    .filter(|_| nulls >> colour & 1 == 0)
+                    .map_or(Ok(()), |it| present.push(it))?;
+            }
+        }
+        drop((all, each_nulls));
+        drop((points, nulls, keys));
+        work(List::Coloured(&present))
     }
 
-    fn read(&self, start: u64, out: &mut [i64]) -> Result<()> {
-        const STEP: usize = 64;
-        let mut pairs = [Pair { key: 0, value: 0 }; STEP];
-        for (at, out) in (start..).step_by(STEP).zip(out.chunks_mut(STEP)) {
-            self.0.read(at, &mut pairs[..out.len()])?;
-            out.iter_mut().zip(&pairs).for_each(|(out, pair)| *out = pair.value);
+    /// The values, as keys or ranks. Ranks refer to `dictionary`, if there is one.
+    pub fn values(&self, dictionary: Option<&mut Dictionary>) -> Result<Words<'a>> {
+        self.field(0, dictionary)
+    }
+
+    /// Calls `work` with those `values` in sequence.
+    pub fn in_sequence<T>(
+        &self,
+        values: &dyn Source<i64>,
+        work: impl FnOnce(&dyn Source<i64>) -> Result<T>,
+    ) -> Result<T> {
+        let sorted = match self.rows.shape.form {
+            Form::Keyed => sequence(self.ws, &[&*self.field(1, None)?, values], values)?,
+            _ if self.rows.shape.fields.len() == 1 => None,
+            _ => sequence(self.ws, &borrowed(&self.sort_keys()?), values)?,
+        };
+        work(sorted.as_deref().unwrap_or(values))
+    }
+
+    /// The rows of the keyed form, in no promised order.
+    pub fn pairs(&self) -> Result<Pairs<'a>> {
+        Ok(Pairs([self.field(1, None)?, self.field(0, None)?]))
+    }
+
+    /// `list` in the order of `keys`.
+    pub(super) fn in_order(&self, keys: &[&dyn Source<i64>], list: Words<'a>) -> Result<Words<'a>> {
+        let copy = match sequence(self.ws, keys, &*list)? {
+            None => None,
+            Some(sorted) => {
+                let (mut copy, mut words) =
+                    (Tape::new(self.ws, sorted.count())?, Sequence::new(&*sorted));
+                while let Some(block) = words.next_block()? {
+                    copy.extend(block)?;
+                }
+                Some(copy)
+            }
+        };
+        Ok(copy.map_or(list, |copy| Box::new(copy)))
+    }
+
+    /// What sorts the rows, most significant first.
+    pub(super) fn sort_keys(&self) -> Result<Vec<Words<'a>>> {
+        let (shape, mut keys) = (self.rows.shape, Vec::<Words>::new());
+        for (at, field) in shape.fields.iter().enumerate().skip(shape.values()) {
+            if self.rows.nulls_seen >> at & 1 == 1 {
+                let side = if field.nulls == Nulls::First { -1 } else { 1 };
+                keys.push(Box::new(Mapped(self.nulls()?, move |nulls: i64| {
+                    side * (nulls >> at & 1)
+                })));
+            }
+            keys.push(self.field(at, None)?);
         }
-        Ok(())
+        Ok(keys)
+    }
+
+    pub(super) fn words(&self, at: usize) -> Result<Words<'a>> {
+        Ok(Box::new(self.rows.lanes.lane(at, &self.runs)?))
+    }
+
+    fn nulls(&self) -> Result<Words<'a>> {
+        self.words(self.rows.shape.fields.len())
+    }
+
+    /// Each row's key or rank in a field that is not a colour.
+    fn field(&self, at: usize, dictionary: Option<&mut Dictionary>) -> Result<Words<'a>> {
+        let field = self.rows.shape.fields[at];
+        if field.column.kind.is_some() {
+            return self.words(at);
+        }
+        let mut ranks: Words = Box::new(self.rows.values_of(at).ranks(self.ws, dictionary)?);
+        if self.rows.nulls_seen >> at & 1 == 1 {
+            [ranks] = self.spread(&*ranks, [at])?;
+        }
+        Ok(if field.descending { Box::new(Mapped(ranks, |rank: i64| !rank)) } else { ranks })
+    }
+
+    /// Each row's blue and red key or rank.
+    fn colours(&self) -> Result<[Words<'a>; 2]> {
+        if self.rows.value().kind.is_some() {
+            return Ok([self.words(0)?, self.words(1)?]);
+        }
+        self.spread(&self.rows.values_of(0).ranks(self.ws, None)?, [0, 1])
+    }
+
+    /// Deals `ranks` to these fields of each row in turn, passing over those that are NULL.
+    fn spread<const N: usize>(
+        &self,
+        ranks: &dyn Source<i64>,
+        fields: [usize; N],
+    ) -> Result<[Words<'a>; N]> {
+        let (nulls, mut lists) = (self.nulls()?, Vec::new());
+        for _ in fields {
+            lists.push(Tape::new(self.ws, self.rows.count)?);
+        }
+        let (mut ranks, mut nulls) = (Sequence::new(ranks), Sequence::new(&*nulls));
+        while let Some(nulls) = nulls.next()? {
+            for (list, at) in lists.iter_mut().zip(fields) {
+                list.push(if nulls >> at & 1 == 1 {
+                    0
+                } else {
+                    ranks.next()?.expect("a rank for each value")
+                })?;
+            }
+        }
+        let mut lists = lists.into_iter();
+        Ok(fields.map(|_| Box::new(lists.next().expect("a list for each field")) as Words))
     }
 }

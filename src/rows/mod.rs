@@ -8,7 +8,10 @@ mod keys;
 mod lists;
 mod ranking;
 mod records;
+mod subsample;
+mod views;
 
-pub use keys::{Column, Order, Stored};
-pub use ranking::{Dictionary, Lateness};
-pub use records::{Cursor, Form, Rows};
+pub use keys::{Column, Order, Stored, kind_of, to_key};
+pub use lists::Reader;
+pub use ranking::{Dictionary, Lateness, Sequence};
+pub use records::{Cursor, Field, Form, MAX_WORDS, Nulls, PARTITION_SHIFT, Rows, Shape};

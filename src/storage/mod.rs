@@ -3,11 +3,15 @@
 mod budget;
 mod file_set;
 mod handover;
+mod lanes;
+mod parcel;
 mod pool;
 mod scratchpad;
 mod spool;
 mod temp_file;
 
+pub use lanes::Lanes;
+pub use parcel::{Packing, Unpacking};
 pub use pool::Pool;
 pub use scratchpad::with_workspace;
 pub use spool::Spool;

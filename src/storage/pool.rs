@@ -15,6 +15,8 @@ use crate::pg::{Context, OrRaise};
 
 pub struct Pool {
     pub context: Context,
+    /// That or a context above it, which lasts from one group to the next.
+    pub lasting: Context,
     budget: &'static Budget,
     /// Bytes in the buffers of its own states.
     used: Cell<usize>,
@@ -42,6 +44,9 @@ impl Pool {
     pub fn of(context: Context, node: Option<&PlanState>) -> &'static Self {
         context.shared(|| Self {
             context,
+            // SAFETY: a running node's executor state and its memory outlast the node's own memory.
+            lasting: node
+                .map_or(context, |node| unsafe { Context::new((*node.state).es_query_cxt) }),
             budget: node.map_or_else(|| Budget::new(context), Budget::of),
             used: Cell::new(0),
             sender: node.and_then(Sender::of),

@@ -1,6 +1,4 @@
 //! The records of one state: a buffer, and the extents of temp files that it has overflowed to.
-//!
-//! No record lies across two extents, so the extents of several spools can be joined in any order.
 
 use std::cell::RefCell;
 use std::marker::PhantomData;
@@ -55,6 +53,12 @@ impl Spool {
     /// Bytes on disk.
     pub fn spilled(&self) -> u64 {
         self.extents.last().map_or(0, |extent| extent.end)
+    }
+
+    /// Forgets all that it holds. The bytes on disk stay in the pool's file.
+    pub fn clear(&mut self) {
+        self.buffer.clear();
+        self.extents.clear();
     }
 
     /// Appends a record if the buffer has room, and says whether it had. Calls nothing.
@@ -140,6 +144,7 @@ impl Spool {
 
     /// Takes on what another spool has handed over, without copying it.
     pub fn receive(&mut self, name: FileName, extents: impl Iterator<Item = (u64, u64)>) {
+        self.spill();
         let file = self.pool.receive(name);
         extents.for_each(|(offset, len)| self.add_extent(file, offset, len));
     }

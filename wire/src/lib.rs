@@ -15,7 +15,7 @@ mod tests;
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+pub use serde::{Deserialize, Serialize};
 
 /// The high bit keeps machines of different byte order from reading each other's bodies.
 const VERSION: u8 = 1 | (cfg!(target_endian = "big") as u8) << 7;
@@ -155,6 +155,28 @@ impl<'a> Header<'a> {
             && (!self.is_fixed() || total == 16 * self.rows);
         sound.then_some(())
     }
+}
+
+/// Appends a label to a state that stays within its query.
+pub fn put(
+    labels: &mut Vec<u8>,
+    label: &impl Serialize,
+) -> Result<(), std::collections::TryReserveError> {
+    const ENCODABLE: &str = "every label can be encoded";
+    let (start, len) =
+        (labels.len(), postcard::experimental::serialized_size(label).expect(ENCODABLE));
+    labels.try_reserve(len)?;
+    labels.resize(start + len, 0);
+    postcard::to_slice(label, &mut labels[start..]).expect(ENCODABLE);
+    Ok(())
+}
+
+/// Takes the next such label.
+pub fn take<'a, T: Deserialize<'a>>(labels: &mut &'a [u8]) -> Result<T, Malformed> {
+    let (label, rest) =
+        postcard::take_from_bytes(labels).map_err(|_| Malformed("unreadable label"))?;
+    *labels = rest;
+    Ok(label)
 }
 
 /// One extent, as the body of a message that names a file lists it.

@@ -18,7 +18,7 @@ pub struct Accuracy {
 
 /// The outcome of sampling. The count is `exact` plus `space` times the true rate of hits.
 pub(super) struct Trials {
-    pub hits: u64,
+    pub hits: f64,
     pub trials: u64,
     pub space: f64,
     pub exact: u128,
@@ -43,7 +43,7 @@ impl Accuracy {
 
     /// The estimate, if it is within epsilon of every count in the confidence interval.
     pub(super) fn accept(self, outcome: Trials) -> Option<u128> {
-        let rate = outcome.hits as f64 / outcome.trials as f64;
+        let rate = outcome.hits / outcome.trials as f64;
         let estimate = outcome.exact + (rate * outcome.space).round() as u128;
         let rate_at = |ratio: f64| (estimate as f64 / ratio - outcome.exact as f64) / outcome.space;
         let evidence = evidence(rate, rate_at(1.0 + self.epsilon), rate_at(1.0 - self.epsilon));

@@ -1,7 +1,7 @@
 //! Drawing uniform pairs: two independent places, the earlier one taken as red.
 
-use rand::RngExt;
 use rand::distr::{Distribution, OpenClosed01, Uniform};
+use rand::{RngExt, SeedableRng};
 
 use crate::base::memory;
 use crate::base::point::Point;
@@ -42,6 +42,17 @@ pub(super) fn in_memory<P: Point>(
     Ok(hits)
 }
 
+/// `count` independent places in a list of `len`, in ascending order.
+pub(super) fn ascending_places(len: u64, count: u64, mut rng: Rng) -> impl Iterator<Item = u64> {
+    let mut at = 0.0;
+    (1..count + 1).rev().map(move |left| {
+        // The least of `left` uniform places in what remains of the list.
+        let uniform: f64 = OpenClosed01.sample(&mut rng);
+        at -= (len as f64 - at) * libm::expm1(libm::log(uniform) / left as f64);
+        (at as u64).min(len - 1)
+    })
+}
+
 /// The most draws that [`in_one_pass`] can make within the budget. Halfway through the list,
 /// about half of them are waiting for their later point.
 pub(super) fn per_pass<P>(ws: &Workspace) -> u64 {
@@ -64,12 +75,8 @@ pub(super) fn in_one_pass<P: Point>(
     let mut block: Vec<P> = memory::zeroed(block_len as usize)?;
     let mut loaded = None;
     let mut waiting: Vec<P> = memory::with_capacity((draws / 2 + draws / 16) as usize)?;
-    let (mut hits, mut at) = (0, 0.0);
-    for left in (1..=2 * draws).rev() {
-        // The least of `left` uniform places in what remains of the list.
-        let uniform: f64 = OpenClosed01.sample(rng);
-        at -= (len as f64 - at) * libm::expm1(libm::log(uniform) / left as f64);
-        let place = (at as u64).min(len - 1);
+    let mut hits = 0;
+    for (left, place) in (1..=2 * draws).rev().zip(ascending_places(len, 2 * draws, rng.fork())) {
         let start = place - place % block_len;
         if loaded != Some(start) {
             ws.poll()?;

@@ -7,6 +7,7 @@
 mod bound;
 mod draws;
 mod reach;
+mod subsample;
 #[cfg(test)]
 mod tests;
 
@@ -24,6 +25,7 @@ use crate::exact::{rare_colour, rounds};
 use crate::{Count, List, Method, Pair, Result, Source, Workspace};
 pub use bound::Accuracy;
 use bound::Trials;
+pub use subsample::estimate_from_rows;
 
 /// Trials per point up to which uniform pairs, two cache misses each, beat an exact count.
 const UNIFORM_BUDGET: f64 = 0.2;
@@ -94,7 +96,8 @@ fn uniform_trials(accuracy: Accuracy, len: u64, pairs: f64) -> Option<u64> {
 }
 
 fn uniform_count(accuracy: Accuracy, len: u64, hits: u64, trials: u64) -> Option<Count> {
-    let pairs = accuracy.accept(Trials { hits, trials, space: all_pairs(len), exact: 0 })?;
+    let pairs =
+        accuracy.accept(Trials { hits: hits as f64, trials, space: all_pairs(len), exact: 0 })?;
     Some(Count { pairs, method: Method::SampledPairs })
 }
 
@@ -147,7 +150,8 @@ fn sample_cells<P: Point>(
         return Ok(None);
     }
     let Sampler { rate, hits, trials, exact, .. } = sampler;
-    let pairs = accuracy.accept(Trials { hits, trials, space: trials as f64 / rate, exact });
+    let pairs =
+        accuracy.accept(Trials { hits: hits as f64, trials, space: trials as f64 / rate, exact });
     Ok(pairs.map(|pairs| Count { pairs, method: Method::SampledCells }))
 }
 

@@ -116,7 +116,8 @@ fn accepting_a_wrong_estimate_is_rarer_than_delta() {
         for trials in (2..60).map(|step| 1.2f64.powi(step) as u64) {
             let mut wrong = 0.0;
             for hits in 0..=trials {
-                let estimate = ACCURACY.accept(Trials { hits, trials, space, exact: 0 });
+                let estimate =
+                    ACCURACY.accept(Trials { hits: hits as f64, trials, space, exact: 0 });
                 if estimate.is_some_and(|pairs| {
                     (pairs as f64 / (rate * space) - 1.0).abs() > ACCURACY.epsilon
                 }) {

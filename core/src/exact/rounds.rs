@@ -45,6 +45,8 @@ pub enum Method {
     SampledCells,
     /// Estimated from pairs drawn from the whole list.
     SampledPairs,
+    /// Estimated from the exact count of a sample of the rows.
+    SampledRows,
 }
 
 impl fmt::Display for Method {
@@ -61,6 +63,7 @@ impl fmt::Display for Method {
             }
             Self::SampledCells => f.write_str("sampling within cells"),
             Self::SampledPairs => f.write_str("sampling of uniform pairs"),
+            Self::SampledRows => f.write_str("sampling of rows"),
         }
     }
 }

@@ -84,14 +84,8 @@ pub(super) fn require_columns(relation: &Relation, columns: impl IntoIterator<It
 /// `expression` is null, or an expression or list of them whose only relation is `table`.
 pub(super) unsafe fn require_expression(table: &Relation, expression: *mut Node) {
     extern "C-unwind" fn check(function: Oid, _: *mut c_void) -> bool {
-        pg::guard(|| {
-            if !pg::may_call(function) {
-                let (verdict, kind) = (AclResult::ACLCHECK_NO_PRIV, ObjectType::OBJECT_FUNCTION);
-                // SAFETY: the index depends on the function, so it has a name.
-                unsafe { pg_sys::aclcheck_error(verdict, kind, pg_sys::get_func_name(function)) };
-            }
-            false
-        })
+        pg::guard(|| pg::require_execute(function));
+        false
     }
     // SAFETY: the caller's promise.
     unsafe {

@@ -16,7 +16,6 @@ mod index;
 mod policy;
 mod relation;
 mod rows;
-mod shards;
 mod snapshot;
 mod table;
 

@@ -1,9 +1,9 @@
 //! The snapshot that a call reads under, and the changes that an old one cannot see through.
 
-use pgrx::pg_sys::{self, HeapTuple, Oid};
+use pgrx::pg_sys;
 
 use super::Relation;
-use crate::pg::{Report, SqlState};
+use crate::pg::{self, Report, SqlState};
 
 /// The active snapshot, until it is dropped.
 pub(super) struct Snapshot(pg_sys::Snapshot);
@@ -29,11 +29,10 @@ impl Snapshot {
 
     /// Whether the table has been given a new file since this snapshot.
     pub fn predates_file_of(&self, table: &Relation) -> bool {
-        let (catalog, index) =
-            (Relation::open(pg_sys::RelationRelationId), pg_sys::ClassOidIndexId);
+        let catalog = (pg_sys::RelationRelationId, pg_sys::ClassOidIndexId.into());
         // SAFETY: the first column of `pg_class` is the OID that this index is on.
         let file = unsafe {
-            find_row(&catalog, index.into(), table.oid(), Some(self), |row| {
+            pg::find_row(catalog, table.oid(), self.0, |row| {
                 (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relfilenode
             })
         };
@@ -68,31 +67,4 @@ pub(super) fn too_old(relation: &Relation, change: &str) -> ! {
     Report::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
         .hint("Retry in a new transaction.")
         .raise()
-}
-
-/// What `read` makes of the row of `catalog` whose first column is `key`. With no snapshot, that
-/// is the newest committed row.
-///
-/// # Safety
-/// `catalog` is a heap whose first column holds OIDs. `index` is on that column, or is invalid.
-pub(super) unsafe fn find_row<T>(
-    catalog: &Relation,
-    index: Oid,
-    key: Oid,
-    snapshot: Option<&Snapshot>,
-    read: impl FnOnce(HeapTuple) -> T,
-) -> Option<T> {
-    let mut test = pg_sys::ScanKeyData::default();
-    let snapshot = snapshot.map_or(std::ptr::null_mut(), Snapshot::raw);
-    // SAFETY: the caller's promise. The row is read before the scan ends.
-    unsafe {
-        let equal = pg_sys::BTEqualStrategyNumber as u16;
-        pg_sys::ScanKeyInit(&mut test, 1, equal, pg_sys::F_OIDEQ.into(), key.into());
-        let has_index = index != Oid::INVALID;
-        let scan =
-            pg_sys::systable_beginscan(catalog.raw(), index, has_index, snapshot, 1, &mut test);
-        let found = Some(pg_sys::systable_getnext(scan)).filter(|row| !row.is_null()).map(read);
-        pg_sys::systable_endscan(scan);
-        found
-    }
 }

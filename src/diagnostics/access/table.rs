@@ -5,9 +5,12 @@ use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 use super::policy::Policy;
 use super::relation::name_of;
 use super::snapshot::Snapshot;
-use super::{Leaf, Relation, grants, shards};
+use super::{Leaf, Relation, grants};
 use crate::pg::{self, OrRaise, Report, SqlState};
 use crate::rows::Column;
+
+const ON_SHARDS: &str = "Measure each shard, as in SELECT * FROM \
+    run_command_on_shards('my_table', $$SELECT json_agg(s) FROM table_sortedness('%s') s$$).";
 
 /// A column that the caller may read.
 pub struct Attribute {
@@ -101,7 +104,7 @@ fn objection(relation: &Relation) -> Option<(&'static str, &'static str)> {
         b'r' | b'p' if is_others => {
             ("a temporary table of another session", "Call this from that session.")
         }
-        b'r' | b'p' if shards::holds_rows_elsewhere(relation) => ("a Citus table", shards::HINT),
+        b'r' | b'p' if pg::is_distributed(class.oid) => ("a Citus table", ON_SHARDS),
         b'r' | b'm' if relation.is_heap() => return None,
         b'p' => return None,
         b'r' | b'm' => (

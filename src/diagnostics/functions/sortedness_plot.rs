@@ -1,13 +1,12 @@
 //! `sortedness_plot`.
 
-use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::{int_argument, oid_argument};
 use crate::diagnostics::access::Table;
 use crate::diagnostics::measure::picture::{Grid, Strip};
 use crate::pg::{Call, Field, OwnedContext, Report, ResultSet, sql_function, text};
-use crate::rows::{Column, Form, Rows};
+use crate::rows::Rows;
 use crate::storage::{Pool, with_workspace};
 
 /// Each shade is for cells with fewer than this many times the rows of an even spread.
@@ -32,12 +31,7 @@ unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
         let (name, column) = (text::quoted(&name), attributes[0].column);
         let table = Strip::new(leaves, &attributes);
         let memory = OwnedContext::new();
-        let mut rows = Rows::new(
-            Pool::of(memory.get(), None),
-            Form::Keyed,
-            column,
-            Some(Column::fixed(Kind::Int8)),
-        );
+        let mut rows = Rows::keyed(Pool::of(memory.get(), None), column);
         let scope = if table.read(&mut rows) { "sampled rows" } else { "rows" };
         let mut line = |line: String| result.push([Field::text(line.trim_end_matches(' '))]);
         line(format!(
@@ -45,7 +39,7 @@ unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
             named.relation.name(),
             rows.count
         ));
-        let grid = with_workspace(|ws| Grid::new(ws, &*rows.pairs(ws, None)?, size));
+        let grid = with_workspace(|ws| Grid::new(ws, &rows.reader(ws)?.pairs()?, size));
         for (cells, least) in grid.cells.chunks(size[0] as usize).zip(&grid.least).rev() {
             let even = rows.count as f64 / grid.cells.len() as f64;
             let label = least.map(|place| table.label(place)).unwrap_or_default();

@@ -1,14 +1,13 @@
 //! The physical order of a leaf's columns, from some or all of its block ranges.
 
 use inversions_core::{BlockRange, Layout, layout};
-use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::sample::sample;
 use crate::diagnostics::access::{Attribute, Leaf, PAGE, places};
 use crate::diagnostics::progress::Progress;
 use crate::pg::{OrRaise, OwnedContext, text};
-use crate::rows::{Column, Form, Rows};
+use crate::rows::Rows;
 use crate::storage::{Pool, with_workspace};
 
 /// A sample is this many ranges. Where outliers decide, one range's share of reads varies by
@@ -62,7 +61,10 @@ pub fn measure(
             )
         });
         let table = (plan.all_ranges(), plan.pages);
-        let layout = with_workspace(|ws| layout(ws, &*rows.values(ws, None)?, ranges, table));
+        let layout = with_workspace(|ws| {
+            let reader = rows.reader(ws)?;
+            reader.in_sequence(&*reader.values(None)?, |keys| layout(ws, keys, ranges, table))
+        });
         let order = Order {
             layout,
             rows_read: read.rows,
@@ -143,10 +145,7 @@ impl Plan {
             let sizes =
                 (0..self.ranges_read()).map(|turn| self.pages_of(turn)).map(|it| it.end - it.start);
             ranges.extend(sizes.map(|pages| BlockRange { pages, rows: 0 }));
-            columns.push((
-                Rows::new(pool, Form::Keyed, attribute.column, Some(Column::fixed(Kind::Int8))),
-                ranges,
-            ));
+            columns.push((Rows::keyed(pool, attribute.column), ranges));
         }
         let (mut rows_read, mut ranges_done, mut turn, mut span) = (0, 0, 0, 0..0);
         let spans = (0..self.ranges_read()).map(|turn| self.pages_of(turn));
@@ -159,7 +158,7 @@ impl Plan {
             for (&value, (rows, ranges)) in values.iter().zip(&mut columns) {
                 if let Some(value) = value {
                     // SAFETY: the values are those of the attributes in turn, and a place is a `bigint`.
-                    unsafe { rows.push(value, place.into()) };
+                    unsafe { rows.push(&[Some(value), Some(place.into())], 0) };
                     ranges[turn].rows += 1;
                 }
             }

@@ -48,7 +48,7 @@ impl<'a> Strip<'a> {
             let visit = |place: i64, values: &[Option<Datum>]| {
                 if let Some(value) = values[0] {
                     // SAFETY: the value is from the rows' column, and a place is a `bigint`.
-                    unsafe { rows.push(value, (start + place).into()) };
+                    unsafe { rows.push(&[Some(value), Some((start + place).into())], 0) };
                 }
                 progress.row(|| format!("read {} rows", rows.count));
             };

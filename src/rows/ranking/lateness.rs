@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Datum};
 
 use crate::pg::OwnedContext;
 use crate::rows::keys::{self, Column, Stored};
-use crate::rows::records::Cursor;
+use crate::rows::records::{Cursor, Rows};
 
 /// The different values of a column, in order. A value's rank is the offset of its field.
 pub struct Dictionary<'w> {
@@ -14,15 +14,15 @@ pub struct Dictionary<'w> {
 }
 
 impl<'w> Dictionary<'w> {
-    /// `None` unless the column is ranked and its values have distances. `bytes` bounds its size.
-    pub fn new(ws: &'w Workspace, column: Column, bytes: u64) -> Result<Option<Self>> {
-        let subtract = match column.type_oid {
+    /// `None` unless the column is ranked and its values have distances.
+    pub fn new(ws: &'w Workspace, rows: &Rows) -> Result<Option<Self>> {
+        let subtract = match rows.value().type_oid {
             pg_sys::NUMERICOID => subtract_numerics,
             pg_sys::INTERVALOID => subtract_intervals,
             pg_sys::TIMETZOID => subtract_zoned_times,
             _ => return Ok(None),
         };
-        Ok(Some(Self { fields: Tape::new(ws, bytes)?, subtract }))
+        Ok(Some(Self { fields: Tape::new(ws, rows.values_of(0).spool.len())?, subtract }))
     }
 
     /// Adds the next value, and returns its rank.

@@ -1,5 +1,6 @@
 //! Ranks, for the types that have no fixed-width key, and distances between ranked values.
 
+mod direct;
 mod lateness;
 mod ranks;
 mod repeats;
@@ -7,4 +8,4 @@ mod sequence;
 mod sorter;
 
 pub use lateness::{Dictionary, Lateness};
-pub use sequence::{Sequence, in_sequence};
+pub use sequence::Sequence;

@@ -11,10 +11,11 @@ use super::Dictionary;
 use super::sequence::{Sequence, in_sequence};
 use super::sorter::Sorter;
 use crate::rows::keys::Abbreviator;
-use crate::rows::records::Field;
+use crate::rows::records::Values;
 
-/// Fewer rows are sorted as quickly by PostgreSQL alone.
+/// Fewer rows are not worth a sample, and are compared in memory if they take few bytes too.
 const SHORTCUTS_FROM: u64 = 256;
+const FEW_BYTES: u64 = 32 << 10;
 
 enum Shortcut {
     /// About how many different values there are, and their mean size.
@@ -23,18 +24,21 @@ enum Shortcut {
     None,
 }
 
-impl Field<'_> {
-    /// Each record's key or rank, in turn. Ranks refer to `dictionary`, if there is one.
-    pub fn keys<'w>(
-        self,
+impl Values {
+    /// Each value's rank, in turn. Ranks refer to `dictionary`, if there is one.
+    pub fn ranks<'w>(
+        &self,
         ws: &'w Workspace,
         dictionary: Option<&mut Dictionary>,
     ) -> Result<Tape<'w, i64>> {
-        let count = self.rows.count;
-        if self.column().kind.is_some() {
-            let mut keys = Tape::new(ws, count)?;
-            self.each(|_, key| keys.push(key.to_word()))?;
-            return Ok(keys);
+        let count = self.count;
+        if dictionary.is_none() {
+            if count < SHORTCUTS_FROM && self.spool.len() <= FEW_BYTES {
+                return self.rank_few(ws);
+            }
+            if let Some(ranks) = self.rank_in_order(ws)? {
+                return Ok(ranks);
+            }
         }
         let shortcut = self.shortcut(dictionary.is_none())?;
         if let Shortcut::Repeats(distinct, width) = shortcut {
@@ -52,8 +56,8 @@ impl Field<'_> {
     }
 
     /// A sorter that holds the rows that are `wanted`.
-    fn sorter_with(self, mut wanted: impl FnMut(i64) -> Result<bool>) -> Result<Sorter> {
-        let mut sorter = Sorter::new(self.column());
+    fn sorter_with(&self, mut wanted: impl FnMut(i64) -> Result<bool>) -> Result<Sorter> {
+        let mut sorter = Sorter::new(self.column);
         self.each(|row, value| {
             if wanted(row)? {
                 // SAFETY: the value is from the sorter's column.
@@ -66,12 +70,12 @@ impl Field<'_> {
 
     /// Judges from a sample of about `8 * sqrt(n)` rows whether values, or abbreviations, repeat
     /// often. If a row has one twin on average, such a sample holds 32 pairs of twins.
-    fn shortcut(self, may_abbreviate: bool) -> Result<Shortcut> {
-        let count = self.rows.count;
+    fn shortcut(&self, may_abbreviate: bool) -> Result<Shortcut> {
+        let count = self.count;
         if count < SHORTCUTS_FROM {
             return Ok(Shortcut::None);
         }
-        let mut abbreviator = may_abbreviate.then(|| Abbreviator::new(self.column())).flatten();
+        let mut abbreviator = may_abbreviate.then(|| Abbreviator::new(self.column)).flatten();
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
         let (mut hashes, mut abbreviations, mut bytes) = (Vec::new(), Vec::new(), 0);
         self.sample(8 * count.isqrt(), |value| {
@@ -96,12 +100,12 @@ impl Field<'_> {
     /// Calls `emit` with each rank and row. A run of equal abbreviations owns the ranks from its
     /// first place in their order.
     fn rank_by_abbreviation(
-        self,
+        &self,
         ws: &Workspace,
         mut abbreviator: Abbreviator,
         mut emit: impl FnMut(i64, i64) -> Result<()>,
     ) -> Result<()> {
-        let count = self.rows.count;
+        let count = self.count;
         let mut short = Tape::new(ws, count)?;
         self.each(|row, value| {
             // SAFETY: the value is from the abbreviator's column.

@@ -14,7 +14,7 @@ use super::Dictionary;
 use super::sequence::{Sequence, in_sequence};
 use super::sorter::Sorter;
 use crate::rows::keys::{Column, Stored};
-use crate::rows::records::{Cursor, Field};
+use crate::rows::records::{Cursor, Values};
 use crate::settings;
 use crate::storage::BLOCK_SIZE;
 
@@ -31,10 +31,10 @@ fn table_bytes() -> usize {
     (settings::work_mem() / 2).min(LARGEST_TABLE)
 }
 
-impl Field<'_> {
+impl Values {
     /// `distinct` is a guess at the number of different values, and `width` at their size.
     pub(super) fn rank_by_repeats<'w>(
-        self,
+        &self,
         ws: &'w Workspace,
         dictionary: Option<&mut Dictionary>,
         (distinct, width): (usize, usize),
@@ -43,7 +43,7 @@ impl Field<'_> {
         let wanted = (distinct + distinct / 4).saturating_mul(width + ENTRY_BYTES);
         let most = (settings::work_mem() / 4 / BLOCK_SIZE).min(1 << u8::BITS);
         let parts = wanted.div_ceil(table_bytes()).min(most);
-        let mut numbering = Numbering::new(ws, self.column(), self.rows.count)?;
+        let mut numbering = Numbering::new(ws, self.column, self.count)?;
         if parts <= 1 {
             // SAFETY: the value is from this column.
             self.each(|_, value| unsafe { numbering.add(value) })?;
@@ -57,7 +57,7 @@ impl Field<'_> {
             let mut cursor = Cursor::new(&part, 0);
             while cursor.at < part.count() {
                 // SAFETY: a part holds only whole fields of this column.
-                unsafe { numbering.add(cursor.field(self.column()))? };
+                unsafe { numbering.add(cursor.field(self.column))? };
             }
             numbering.start_afresh()?;
         }
@@ -66,7 +66,7 @@ impl Field<'_> {
         let mut readers = Vec::new();
         readers.try_reserve_exact(starts.len())?;
         readers.extend(starts.into_iter().map(|start| Sequence::starting_at(&by_part, start)));
-        let (mut routes, mut ranks) = (Sequence::new(&routes), Tape::new(ws, self.rows.count)?);
+        let (mut routes, mut ranks) = (Sequence::new(&routes), Tape::new(ws, self.count)?);
         while let Some(part) = routes.next()? {
             ranks.push(readers[usize::from(part)].next()?.expect("a rank for each row"))?;
         }
@@ -75,19 +75,19 @@ impl Field<'_> {
 
     /// The part that each row went to, and the fields in each part. Copies go to the same part.
     fn deal<'w>(
-        self,
+        &self,
         ws: &'w Workspace,
         count: usize,
     ) -> Result<(Tape<'w, u8>, Vec<Tape<'w, u8>>)> {
         // The parts stay in memory only if all of them can, with room for some to be larger.
-        let bytes = self.rows.spool.len() / 4 * 5;
+        let bytes = self.spool.len() / 4 * 5;
         let share = if bytes <= settings::work_mem() as u64 / 4 { bytes / count as u64 } else { 0 };
         let mut parts = Vec::new();
         parts.try_reserve_exact(count)?;
         for _ in 0..count {
             parts.push(Tape::new(ws, share)?);
         }
-        let (mut routes, hasher) = (Tape::new(ws, self.rows.count)?, DefaultHashBuilder::default());
+        let (mut routes, hasher) = (Tape::new(ws, self.count)?, DefaultHashBuilder::default());
         self.each(|_, value| {
             let value = value.encode();
             let part = ((hasher.hash_one(value.content()) >> 32) * count as u64) >> 32;

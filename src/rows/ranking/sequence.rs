@@ -17,13 +17,13 @@ pub fn in_sequence<'w, T: Pod>(
     Ok(items)
 }
 
-/// Reads a list one item at a time.
+/// Reads a list one item at a time, a block at a time underneath.
 pub struct Sequence<'a, T> {
     source: &'a dyn Source<T>,
     next: u64,
-    /// The window holds the items from `next` up to here.
-    loaded: u64,
+    /// The items from `start` on.
     window: Vec<T>,
+    start: u64,
 }
 
 impl<'a, T: Pod> Sequence<'a, T> {
@@ -31,30 +31,44 @@ impl<'a, T: Pod> Sequence<'a, T> {
         Self::starting_at(source, 0)
     }
 
-    pub fn starting_at(source: &'a dyn Source<T>, start: u64) -> Self {
-        Self { source, next: start, loaded: start, window: Vec::new() }
+    pub fn starting_at(source: &'a dyn Source<T>, next: u64) -> Self {
+        Self { source, next, window: Vec::new(), start: 0 }
     }
 
     #[inline]
     pub fn next(&mut self) -> Result<Option<T>> {
-        // A block at a time, whatever the items' size.
-        let window = const { BLOCK_SIZE / size_of::<T>() };
-        let at = self.next as usize % window;
-        if self.next == self.loaded {
-            let len = (self.source.count() - self.next).min((window - at) as u64);
-            if len == 0 {
-                return Ok(None);
-            }
-            pg::poll();
-            if self.window.is_empty() {
-                let most = self.source.count().min(window as u64) as usize;
-                self.window.try_reserve_exact(most)?;
-                self.window.resize(most, T::zeroed());
-            }
-            self.source.read(self.next, &mut self.window[at..][..len as usize])?;
-            self.loaded += len;
+        if self.next >= self.start + self.window.len() as u64 && self.next >= self.source.count() {
+            return Ok(None);
         }
         self.next += 1;
-        Ok(Some(self.window[at]))
+        self.at(self.next - 1).map(Some)
+    }
+
+    /// The rest of the current block.
+    pub fn next_block(&mut self) -> Result<Option<&[T]>> {
+        let Some(_) = self.next()? else { return Ok(None) };
+        let first = (self.next - 1 - self.start) as usize;
+        self.next = self.start + self.window.len() as u64;
+        Ok(Some(&self.window[first..]))
+    }
+
+    /// The item at `place`, which is within the list. This is quick while places ascend.
+    #[inline]
+    pub fn at(&mut self, place: u64) -> Result<T> {
+        if place.wrapping_sub(self.start) >= self.window.len() as u64 {
+            self.load(place)?;
+        }
+        Ok(self.window[(place - self.start) as usize])
+    }
+
+    #[cold]
+    fn load(&mut self, place: u64) -> Result<()> {
+        pg::poll();
+        let block = (BLOCK_SIZE / size_of::<T>()) as u64;
+        self.start = place - place % block;
+        let len = block.min(self.source.count() - self.start) as usize;
+        self.window.try_reserve_exact(len.saturating_sub(self.window.len()))?;
+        self.window.resize(len, T::zeroed());
+        self.source.read(self.start, &mut self.window)
     }
 }

@@ -1,167 +1,162 @@
-//! The rows of a group as they wait in a spool.
+//! The rows of a group, as they wait for a final function.
 
 mod cursor;
-mod field;
+mod shape;
+mod values;
 
-use bytemuck::bytes_of;
-use inversions_core::{Coloured, Pair};
 use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::keys::{Column, Stored, to_key};
-use crate::pg::ContextVec;
-use crate::storage::{BLOCK_SIZE, Pool, Spool};
+use crate::storage::{Lanes, Packing, Pool, Spool, Unpacking};
 pub use cursor::Cursor;
-pub use field::Field;
+pub use shape::{Field, Form, MAX_WORDS, Nulls, Shape};
+pub use values::Values;
 
-/// What the two fields of a record mean.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Form {
-    /// A value alone, in order of arrival.
-    Arrival,
-    /// A value and the key that sequences it.
-    Keyed,
-    /// A value and whether it is red, in order of arrival.
-    Coloured,
-}
+/// A place has its partition's number from this bit up, and its `ctid` below.
+pub const PARTITION_SHIFT: u32 = 48;
 
-/// The rows of one group.
-///
-/// If both columns are fixed, a record is what the core reads: a key, a [`Pair`] or a
-/// [`Coloured`]. Otherwise it is the fields in turn, as [`Cursor`] reads them.
 pub struct Rows {
-    pub spool: Spool,
     pub count: u64,
-    pub value: Column,
-    pub key: Column,
-    pub form: Form,
-    /// Whether the pairs so far came in order, which saves sorting them, and the last of them.
-    pub(super) in_order: bool,
-    last: Pair,
-    /// Where some records start, if they vary in length. A sample can be read from there.
-    marks: ContextVec<u64>,
+    pub shape: Shape<'static>,
+    /// Words in a row.
+    pub words: usize,
+    pub lanes: Lanes,
+    /// The bits of the fields that have been NULL.
+    pub nulls_seen: i64,
+    /// For each field, its values if it has no fixed-width key. Red ones go with the blue. This
+    /// is empty if all fields have keys.
+    pub(super) values: &'static mut [Values],
 }
 
 impl Rows {
-    /// `key` is needed for the keyed form only.
-    pub fn new(pool: &'static Pool, form: Form, value: Column, key: Option<Column>) -> Self {
-        let key = key.unwrap_or(Column::fixed(Kind::Bool));
-        let last = Pair { key: i64::MIN, value: i64::MIN };
-        Self {
-            spool: Spool::new(pool),
-            count: 0,
-            value,
-            key,
-            form,
-            in_order: true,
-            last,
-            marks: ContextVec::new(),
+    pub fn new(pool: &'static Pool, shape: Shape) -> Self {
+        let words = shape.words();
+        assert!(words <= MAX_WORDS);
+        let wide = if shape.is_fixed() { &[] } else { shape.fields };
+        // SAFETY: both are new, and last as long as the pool.
+        let (fields, values) = unsafe {
+            let values = wide.iter().map(|field| Values::new(pool, field.column));
+            (
+                &*pool.context.place_all(shape.fields.iter().copied()),
+                &mut *pool.context.place_all(values),
+            )
+        };
+        let (shape, lanes) = (Shape { fields, ..shape }, Lanes::new(pool, words));
+        Self { count: 0, shape, words, lanes, nulls_seen: 0, values }
+    }
+
+    /// Rows of a value and a `bigint` that sequences it.
+    pub fn keyed(pool: &'static Pool, value: Column) -> Self {
+        let fields = [value, Column::fixed(Kind::Int8)].map(Field::plain);
+        Self::new(pool, Shape { form: Form::Keyed, fields: &fields, has_place: false })
+    }
+
+    pub fn value(&self) -> Column {
+        self.shape.fields[0].column
+    }
+
+    pub fn spools(&self) -> impl Iterator<Item = &Spool> {
+        self.lanes.spools().chain(self.values.iter().map(|values| &values.spool))
+    }
+
+    /// The values of `field`, which has no fixed-width key.
+    pub fn values_of(&self, field: usize) -> &Values {
+        &self.values[self.home_of(field)]
+    }
+
+    pub(super) fn home_of(&self, field: usize) -> usize {
+        if field < self.shape.values() { 0 } else { field }
+    }
+
+    /// Adds a row of `N` fields that are not NULL, if all have keys and the buffer has room. This
+    /// calls nothing and cannot fail.
+    ///
+    /// # Safety
+    /// The rows have `N` words and `N` ascending fields, of the datums' types.
+    #[inline(always)]
+    pub unsafe fn try_push_plain<const N: usize>(&mut self, datums: [Datum; N]) -> Option<()> {
+        let (mut row, fields) = ([0; N], self.shape.fields.first_chunk::<N>()?);
+        for at in 0..N {
+            // SAFETY: the caller's promise.
+            row[at] = unsafe { to_key(fields[at].column.kind?, datums[at]) };
         }
+        self.lanes.try_push(&row).then(|| self.count += 1)
     }
 
-    pub fn is_fixed(&self) -> bool {
-        self.value.kind.is_some() && self.key.kind.is_some()
-    }
-
-    /// The common case of [`push`](Self::push), which calls nothing and cannot fail: the columns
-    /// are fixed and the buffer has room. `form` is that of `self`, known at compile time.
+    /// The same for a row of any shape. `partition` is part of its place, if it has one.
     ///
     /// # Safety
-    /// The datums are of the columns' types.
+    /// `datum` gives a value of each field's type, by the field's number.
     #[inline(always)]
-    pub unsafe fn try_push(&mut self, form: Form, value: Datum, key: Datum) -> Option<()> {
-        // SAFETY: the caller's promise.
-        unsafe { self.push_fixed(form, value, key, Spool::try_append) }
-    }
-
-    /// The same for a row's two points, which are added together or not at all, blue first.
-    ///
-    /// # Safety
-    /// Both datums are of the value column's type.
-    #[inline(always)]
-    pub unsafe fn try_push_points(&mut self, (red, blue): (Datum, Datum)) -> Option<()> {
-        let kind = self.value.kind?;
-        // SAFETY: the caller's promise.
-        let points =
-            unsafe { [Coloured::blue(to_key(kind, blue)), Coloured::red(to_key(kind, red))] };
-        self.spool.try_append(bytemuck::cast_slice(&points)).then(|| self.count += 2)
-    }
-
-    /// # Safety
-    /// The datums are of the columns' types.
-    #[inline(always)]
-    unsafe fn push_fixed(
+    pub unsafe fn try_push(
         &mut self,
-        form: Form,
-        value: Datum,
-        key: Datum,
-        append: impl Fn(&mut Spool, &[u8]) -> bool,
+        datum: impl Fn(usize) -> Option<Datum>,
+        partition: i64,
     ) -> Option<()> {
-        // SAFETY: the caller's promise.
-        let value = unsafe { to_key(self.value.kind?, value) };
-        let appended = match form {
-            Form::Arrival => append(&mut self.spool, bytes_of(&value)),
-            Form::Coloured => append(&mut self.spool, bytes_of(&point(value, !key.is_null()))),
-            Form::Keyed => {
-                // SAFETY: the caller's promise.
-                let pair = Pair { key: unsafe { to_key(self.key.kind?, key) }, value };
-                if self.in_order {
-                    self.in_order = std::mem::replace(&mut self.last, pair) <= pair;
-                }
-                append(&mut self.spool, bytes_of(&pair))
-            }
-        };
-        appended.then(|| self.count += 1)
+        let (mut row, fields) = ([0; MAX_WORDS], self.shape.fields);
+        for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
+            // SAFETY: the caller's promise.
+            *word =
+                unsafe { to_key(field.column.kind?, datum(at)?) } ^ -i64::from(field.descending);
+        }
+        *row.get_mut(fields.len() - 1)? |= partition << PARTITION_SHIFT;
+        self.lanes.try_push(row.get(..self.words)?).then(|| self.count += 1)
     }
 
-    /// Adds a row. For [`Form::Arrival`], `key` is ignored. May allocate in the current context.
+    /// Adds a row, unless it is to be skipped for a NULL, and says whether it did. May allocate
+    /// in the current context.
     ///
     /// # Safety
-    /// The datums are of the columns' types.
+    /// There is a datum of each field's type.
     #[inline]
-    pub unsafe fn push(&mut self, value: Datum, key: Datum) {
-        let append = |spool: &mut Spool, record: &[u8]| {
-            spool.append(&[record]);
-            true
-        };
-        // SAFETY: the caller's promise. The datums outlive this call.
-        unsafe {
-            if self.push_fixed(self.form, value, key, append).is_none() {
-                let key = (self.form != Form::Arrival).then(|| self.key.store(key));
-                self.append_record(self.value.store(value), key);
-                self.count += 1;
+    pub unsafe fn push(&mut self, datums: &[Option<Datum>], partition: i64) -> bool {
+        let (mut row, mut nulls, fields) = ([0; MAX_WORDS + 1], 0, self.shape.fields);
+        if datums
+            .iter()
+            .zip(fields)
+            .any(|(it, field)| it.is_none() && field.nulls == Nulls::SkipRow)
+        {
+            return false;
+        }
+        for (at, (&datum, field)) in datums.iter().zip(fields).enumerate() {
+            // SAFETY: the caller's promise. The datum outlives this call.
+            match datum.map(|datum| unsafe { field.column.store(datum) }) {
+                None => nulls |= 1 << at,
+                Some(Stored::Key(key)) => row[at] = key ^ -i64::from(field.descending),
+                Some(value) => self.push_value(at, value),
             }
         }
+        row[fields.len() - 1] |= partition << PARTITION_SHIFT;
+        row[fields.len()] = nulls;
+        self.push_words(&row[..self.words]);
+        true
     }
 
-    /// Puts into the spool a record in which some column is not fixed.
+    /// Adds a value of the row whose words come next.
     #[inline]
-    pub fn append_record(&mut self, value: Stored, key: Option<Stored>) {
-        self.mark();
-        let (value, key) = (value.encode(), key.map(Stored::encode));
-        let [a, b] = value.pieces();
-        let [c, d] = key.as_ref().map_or([&[][..]; 2], |key| key.pieces());
-        self.spool.append(&[a, b, c, d]);
+    pub fn push_value(&mut self, field: usize, value: Stored) {
+        self.values[self.home_of(field)].push(value);
     }
 
-    /// Notes that a record starts here. The marks spread out as the spool grows, so that a
-    /// gigabyte has about 500.
     #[inline]
-    pub fn mark(&mut self) {
-        let (last, end) = (self.marks.last().copied().unwrap_or(0), self.spool.len());
-        if end - last >= (last / 64).max(BLOCK_SIZE as u64) {
-            self.marks.push(self.spool.pool().context, end);
-        }
+    pub fn push_words(&mut self, row: &[i64]) {
+        self.nulls_seen |= row.get(self.shape.fields.len()).unwrap_or(&0);
+        self.lanes.push(row);
+        self.count += 1;
     }
 
-    /// Notes that `count` rows were put straight into the spool, in no known order.
-    pub fn added_in_bulk(&mut self, count: u64) {
-        self.count += count;
-        self.in_order = false;
+    pub fn send<'a>(&'a mut self, parcel: &mut Packing<'a>) {
+        parcel.put(&(self.count, self.nulls_seen));
+        self.lanes.send(parcel);
+        self.values.iter_mut().for_each(|values| values.send(parcel));
     }
-}
 
-#[inline(always)]
-pub(super) fn point(key: i64, is_red: bool) -> Coloured {
-    if is_red { Coloured::red(key) } else { Coloured::blue(key) }
+    /// Appends what rows of the same shape have sent.
+    pub fn receive(&mut self, parcel: &mut Unpacking) {
+        let (count, nulls_seen): (u64, i64) = parcel.take();
+        (self.count, self.nulls_seen) = (self.count + count, self.nulls_seen | nulls_seen);
+        self.lanes.receive(parcel);
+        self.values.iter_mut().for_each(|values| values.receive(parcel));
+    }
 }

@@ -1,0 +1,138 @@
+//! What a transition function's arguments mean.
+//!
+//! The released functions each have one signature. The function that the planner puts in place of
+//! an `ORDER BY` is told its own, in words that also show in `EXPLAIN`. For example,
+//! `value, $2 desc nulls first, place` is a value, a key to sort by, and the row's `ctid`.
+
+use std::fmt;
+
+use crate::rows::{Form, MAX_WORDS, Nulls};
+
+/// The arguments of the planner's function start with the aggregates that it stands for, and these words.
+pub const PREAMBLE: u8 = 2;
+
+/// Where one field of a row comes from.
+#[derive(Clone, Copy)]
+pub struct Input {
+    /// The argument's number in the call, where the state is 0.
+    pub argument: u8,
+    pub descending: bool,
+    pub nulls: Nulls,
+}
+
+const fn plain(argument: u8) -> Input {
+    Input { argument, descending: false, nulls: Nulls::SkipRow }
+}
+
+#[derive(Clone, Copy)]
+pub struct Signature {
+    pub form: Form,
+    inputs: [Input; MAX_WORDS - 1],
+    len: u8,
+    /// The argument that is epsilon. Delta follows it.
+    pub accuracy: Option<u8>,
+    /// The argument that numbers the row's partition, within its place.
+    pub partition: Option<u8>,
+    pub has_place: bool,
+}
+
+impl Signature {
+    pub const VALUE: Self = Self::new(Form::Arrival, &[plain(1)]);
+    pub const VALUE_KEY: Self = Self::new(Form::Keyed, &[plain(1), plain(2)]);
+    pub const X_Y: Self = Self::new(Form::Keyed, &[plain(2), plain(1)]);
+    pub const RED_BLUE: Self = Self::new(
+        Form::Coloured,
+        &[Input { nulls: Nulls::Absent, ..plain(2) }, Input { nulls: Nulls::Absent, ..plain(1) }],
+    );
+
+    const fn new(form: Form, given: &[Input]) -> Self {
+        let (mut inputs, len) = ([plain(0); _], given.len() as u8);
+        inputs.split_at_mut(given.len()).0.copy_from_slice(given);
+        Self { form, inputs, len, accuracy: None, partition: None, has_place: false }
+    }
+
+    /// Epsilon and delta come next.
+    pub const fn with_accuracy(self) -> Self {
+        Self { accuracy: Some(self.len + 1), ..self }
+    }
+
+    #[inline(always)]
+    pub fn inputs(&self) -> &[Input] {
+        &self.inputs[..usize::from(self.len).min(self.inputs.len())]
+    }
+
+    /// The same arguments, after the preamble.
+    pub fn shifted(mut self) -> Self {
+        self.inputs.iter_mut().for_each(|input| input.argument += PREAMBLE);
+        Self { accuracy: self.accuracy.map(|at| at + PREAMBLE), ..self }
+    }
+
+    /// `None` if a row has no room for another field.
+    pub fn with_key(mut self, key: Input) -> Option<Self> {
+        *self.inputs.get_mut(usize::from(self.len))? = key;
+        Some(Self { len: self.len + 1, ..self })
+    }
+
+    /// The `last` argument is the row's `ctid`, perhaps after its partition's number.
+    pub fn with_place(self, last: u8, has_partition: bool) -> Option<Self> {
+        let partition = has_partition.then_some(last - 1);
+        Some(Self { partition, has_place: true, ..self.with_key(plain(last))? })
+    }
+
+    /// The signature that `words` describe, for a call whose `last` argument has that number.
+    pub fn parse(words: &str, last: u8) -> Option<Self> {
+        let mut parts = words.split(", ").peekable();
+        let mut signature = match parts.next()? {
+            "value" => Self::VALUE,
+            "keyed" => Self::VALUE_KEY,
+            "points" => Self::RED_BLUE,
+            _ => return None,
+        };
+        if parts.next_if_eq(&"accuracy").is_some() {
+            signature = signature.with_accuracy();
+        }
+        signature = signature.shifted();
+        while let Some(key) =
+            parts.next_if(|part| part.starts_with('$') && signature.form != Form::Keyed)
+        {
+            let (number, rest) = key[1..].split_once(' ')?;
+            let (descending, nulls) = match rest.split_once(" nulls ")? {
+                (way @ ("asc" | "desc"), "first") => (way == "desc", Nulls::First),
+                (way @ ("asc" | "desc"), "last") => (way == "desc", Nulls::Last),
+                _ => return None,
+            };
+            let argument = number.parse::<u8>().ok().filter(|&it| it > 0)?.checked_add(PREAMBLE)?;
+            signature = signature.with_key(Input { argument, descending, nulls })?;
+        }
+        let has_partition = parts.next_if_eq(&"partition").is_some();
+        if parts.next_if_eq(&"place").is_some() || has_partition {
+            signature = signature.with_place(last, has_partition)?;
+        }
+        let used = signature
+            .inputs()
+            .iter()
+            .map(|it| it.argument)
+            .chain(signature.accuracy.map(|at| at + 1));
+        (parts.next().is_none() && used.max()? <= last).then_some(signature)
+    }
+}
+
+/// The words that [`Signature::parse`] reads.
+impl fmt::Display for Signature {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.form {
+            Form::Arrival => "value",
+            Form::Keyed => "keyed",
+            Form::Coloured => "points",
+        })?;
+        f.write_str(self.accuracy.map_or("", |_| ", accuracy"))?;
+        for key in self.inputs().iter().filter(|it| matches!(it.nulls, Nulls::First | Nulls::Last))
+        {
+            let way = if key.descending { "desc" } else { "asc" };
+            let side = if key.nulls == Nulls::First { "first" } else { "last" };
+            write!(f, ", ${} {way} nulls {side}", key.argument - PREAMBLE)?;
+        }
+        f.write_str(self.partition.map_or("", |_| ", partition"))?;
+        f.write_str(if self.has_place { ", place" } else { "" })
+    }
+}

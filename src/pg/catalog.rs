@@ -1,0 +1,88 @@
+//! Look-ups in the catalogs that PostgreSQL has no function for.
+
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, HeapTuple, Oid};
+
+const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+
+/// What `read` makes of the row of `catalog` whose first column is the OID `key`. With a null
+/// snapshot, that is the newest committed row.
+///
+/// # Safety
+/// `index` is on that column, or is invalid. `snapshot` is null or active.
+pub unsafe fn find_row<T>(
+    (catalog, index): (Oid, Oid),
+    key: Oid,
+    snapshot: pg_sys::Snapshot,
+    read: impl FnOnce(HeapTuple) -> T,
+) -> Option<T> {
+    let (mut test, mut found) = (pg_sys::ScanKeyData::default(), None);
+    // SAFETY: the caller's promise. The column's type is checked, and the row is read before the
+    // scan ends.
+    unsafe {
+        let table = pg_sys::try_relation_open(catalog, ACCESS_SHARE).as_mut()?;
+        let first = pg_sys::SPI_gettypeid(table.rd_att, 1);
+        if !table.rd_tableam.is_null() && [pg_sys::OIDOID, pg_sys::REGCLASSOID].contains(&first) {
+            let equal = pg_sys::BTEqualStrategyNumber as u16;
+            pg_sys::ScanKeyInit(&mut test, 1, equal, pg_sys::F_OIDEQ.into(), key.into());
+            let scan = pg_sys::systable_beginscan(
+                table,
+                index,
+                index != Oid::INVALID,
+                snapshot,
+                1,
+                &mut test,
+            );
+            found = Some(pg_sys::systable_getnext(scan)).filter(|row| !row.is_null()).map(read);
+            pg_sys::systable_endscan(scan);
+        }
+        pg_sys::relation_close(table, ACCESS_SHARE);
+    }
+    found
+}
+
+/// Whether Citus has moved the table's rows to shards. Its own file is then empty, or stale.
+pub fn is_distributed(table: Oid) -> bool {
+    let in_catalog = |name: &CStr| {
+        // SAFETY: this is a catalog look-up, by a C string.
+        unsafe { pg_sys::get_relname_relid(name.as_ptr(), pg_sys::PG_CATALOG_NAMESPACE.into()) }
+    };
+    let listing = in_catalog(c"pg_dist_partition");
+    listing != Oid::INVALID && {
+        let index = in_catalog(c"pg_dist_partition_logical_relid_index");
+        // SAFETY: only a superuser can have made these, and Citus's index is on the first column.
+        unsafe { find_row((listing, index), table, null_mut(), |_| ()) }.is_some()
+    }
+}
+
+/// An aggregate's transition function and its final function.
+pub fn functions_of(aggregate: Oid) -> Option<[Oid; 2]> {
+    /// The columns' numbers in `pg_aggregate`, for which pgrx has no binding.
+    const COLUMNS: [i16; 2] = [4, 5];
+    let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
+    // SAFETY: the row is read before it is released.
+    unsafe {
+        let row =
+            Some(pg_sys::SearchSysCache1(cache, aggregate.into())).filter(|it| !it.is_null())?;
+        let functions =
+            COLUMNS.map(|at| super::to_oid(pg_sys::SysCacheGetAttr(cache, row, at, &mut false)));
+        pg_sys::ReleaseSysCache(row);
+        Some(functions)
+    }
+}
+
+/// The symbol of `function`, if it is in this library. Only a superuser can declare such a one.
+/// The result lasts as long as the current memory context.
+pub fn own_symbol<'a>(function: Oid) -> Option<&'a CStr> {
+    (function.to_u32() >= pg_sys::FirstNormalObjectId).then_some(())?;
+    let (mut library, mut symbol) = (null_mut(), null_mut());
+    // SAFETY: the function sets each to a new C string, or to null.
+    unsafe {
+        pg_sys::fmgr_symbol(function, &mut library, &mut symbol);
+        let name =
+            CStr::from_ptr(library.as_ref()?).to_bytes().rsplit(|&byte| byte == b'/').next()?;
+        (name == b"inversions").then(|| CStr::from_ptr(symbol))
+    }
+}

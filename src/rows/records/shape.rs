@@ -1,0 +1,74 @@
+//! What the words of a row mean.
+//!
+//! A row has a word for each of its fields. If any can be NULL, a last word has a bit for each that
+//! is. The word of a NULL, or of a value without a fixed-width key, is 0.
+
+use inversions_wire::Kind;
+
+use crate::rows::keys::Column;
+
+/// The most words in a row.
+pub const MAX_WORDS: usize = 16;
+
+/// Which fields come first.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    /// A value. Any further fields sort the rows, and ties keep their order of arrival.
+    Arrival,
+    /// A value and the key that sequences it. Ties go by value, so arrival does not matter.
+    Keyed,
+    /// A blue and a red value of one type, and then as for `Arrival`.
+    Coloured,
+}
+
+/// What a NULL in a field means.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Nulls {
+    SkipRow,
+    First,
+    Last,
+    /// The row has no point of this colour.
+    Absent,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Field {
+    pub column: Column,
+    pub descending: bool,
+    pub nulls: Nulls,
+}
+
+impl Field {
+    pub fn plain(column: Column) -> Self {
+        Self { column, descending: false, nulls: Nulls::SkipRow }
+    }
+
+    /// A row's physical place. It is unique, so the rows may then be stored in any order.
+    pub fn place() -> Self {
+        Self::plain(Column::fixed(Kind::Tid))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Shape<'a> {
+    pub form: Form,
+    pub fields: &'a [Field],
+    /// Whether the last field is a [place](Field::place).
+    pub has_place: bool,
+}
+
+impl Shape<'_> {
+    /// How many fields are values.
+    #[inline]
+    pub fn values(&self) -> usize {
+        1 + usize::from(self.form == Form::Coloured)
+    }
+
+    pub fn words(&self) -> usize {
+        self.fields.len() + usize::from(self.fields.iter().any(|it| it.nulls != Nulls::SkipRow))
+    }
+
+    pub fn is_fixed(&self) -> bool {
+        self.fields.iter().all(|field| field.column.kind.is_some())
+    }
+}
