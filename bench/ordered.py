@@ -83,8 +83,8 @@ def over_postgres(report: Report, tables: Tables) -> None:
             tables.query(ours, work_mem=AMPLE),
             tables.query(ours, work_mem=AMPLE, **{"inversions.rewrite_order_by": "off"}),
         )
-        report.target("queries", f"by {name}, over `count` with that `ORDER BY`", on / base, 1)
-        report.target("queries", "the same without the rewrite", off / base)
+        report.target("queries", f"by {name}, with the rewrite over without", on / off, 1.1)
+        report.target("queries", "the same over `count` with that `ORDER BY`", on / base)
     tables.db.run(f"DROP TABLE {table}")
 
 

@@ -51,10 +51,16 @@ def test_every_aggregate(db, call):
         MAIN.replace(") FROM", ") FILTER (WHERE g = 1) FROM"),
         "SELECT dominance_count(v, id::int8) FROM t",
         "SELECT inversion_count(v) OVER () FROM t",
+        "SELECT inversions_ordered_count('{}', 'value, place', v, id) FROM t",
     ],
 )
 def test_everything_else_takes_the_ordinary_path(db, sql):
     assert "InversionsPageScan" not in db.plan(sql)
+
+
+@pytest.mark.parametrize("constant", ["1 / (SELECT 0)", "(SELECT id FROM t)"])
+def test_a_condition_that_no_row_reaches_is_not_evaluated(db, constant):
+    assert paged(db, f"{MAIN} WHERE g < 0 AND id = {constant}") == 0
 
 
 def test_parameters_and_rescans(db):

@@ -147,9 +147,9 @@ def test_more_groups_than_the_hash_table_holds(db):
 def test_aggregates_over_the_same_arguments_share_a_state(db):
     create(db, 30000, "0")
     db.set(work_mem="64kB")
-    one = db.analyze("SELECT inversion_count(id) FROM t")["Temp Written Blocks"]
+    one = db.analyze("SELECT inversion_count(ln(id)) FROM t")["Temp Written Blocks"]
     three = db.analyze(
-        "SELECT inversion_count(id), inversion_ratio(id), approx_inversion_count(id) FROM t"
+        """SELECT inversion_count(ln(id)), inversion_ratio(ln(id)), approx_inversion_count(ln(id)) FROM t"""
     )
     assert three["Temp Written Blocks"] == one > 0
 
@@ -178,7 +178,7 @@ def test_a_query_within_a_worker_cleans_up_by_itself(cluster, database, db):
 
 def test_handed_over_files_stay_within_temp_file_limit_across_rescans(db):
     create(db, 60000, "0")
-    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="4MB")
+    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="2MB")
     sql = "SELECT (SELECT inversion_count(v + n, k) FROM t {}) FROM generate_series(1, 12) n"
     assert all("Partial" in db.plan(sql.format(rest)) for rest in ["", "GROUP BY g"])
     assert column(db, sql.format("")) == [db.value("SELECT inversion_count(v, k) FROM t")] * 12

@@ -66,6 +66,10 @@ FIRES = {
     "table sample": ("", BY_K + " TABLESAMPLE BERNOULLI (50) REPEATABLE (1)"),
     "another collation": ("", 'SELECT inversion_count(v ORDER BY s COLLATE "POSIX") FROM t'),
     "inheritance": ("CREATE TABLE child () INHERITS (t); INSERT INTO child TABLE t", MAIN),
+    "places of two tables": (
+        "CREATE TABLE child () INHERITS (t); INSERT INTO child SELECT id, g, k, -v FROM ONLY t",
+        "SELECT inversion_count(v ORDER BY ctid DESC) FROM t",
+    ),
     "key of an outer query": (
         "",
         "SELECT (SELECT inversion_count(b.v ORDER BY a.id) FROM t b) FROM t a WHERE id = 1",
@@ -80,6 +84,7 @@ FIRES = {
 
 HOLDS_BACK = {
     "another operator": ("", "SELECT inversion_count(v ORDER BY left(s, 1) USING ~<~) FROM t"),
+    "text keys in small groups": ("ANALYZE t", BY_K.replace("BY k", "BY s") + " GROUP BY k"),
     "too many keys": ("", f"SELECT inversion_count(v ORDER BY {MANY_KEYS}) FROM t"),
     "distinct": ("", "SELECT inversion_count(DISTINCT id ORDER BY id) FROM t"),
     "set-returning function": (
@@ -251,10 +256,13 @@ def test_it_is_on_from_a_sessions_first_query(cluster, database, db, setup):
         "'{}', NULL, v",
         "NULL, 'value', v",
         "'{NULL}', 'value', v",
+        "'{now()}', 'value', v",
+        "'{inversion_ratio(anyelement)}', 'value', v",
+        "'{}', 'points', v, v",
     ],
 )
 def test_the_planners_aggregate_checks_what_it_is_told(db, arguments):
-    arguments = arguments.replace("'{}'", "'{now()}'")
+    arguments = arguments.replace("'{}'", "'{inversion_count(anyelement)}'")
     with raises("22023"):
         db.run(f"SELECT inversions_ordered_count({arguments}) FROM t")
 

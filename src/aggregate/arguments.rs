@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry, WindowFuncExpr
 use super::conversion::{Conversion, common_type};
 use super::mistakes;
 use super::signature::{PREAMBLE, Signature};
+use super::transition::signature_of;
 use crate::pg::{self, Call, Context, Report, SqlState, cast, oids, pointers, text};
 use crate::rows::{Column, Field, Form, MAX_WORDS, Nulls, Shape};
 
@@ -132,11 +133,31 @@ unsafe fn read_preamble(call: Call) -> Signature {
         refuse_preamble()
     };
     // SAFETY: the caller's promise.
-    unsafe {
-        pg::array_of_oids(originals).iter().for_each(|&original| pg::require_execute(original));
-        Signature::parse(&text::from_datum(words), call.info().nargs as u8 - 1)
+    let (originals, words) = unsafe { (pg::array_of_oids(originals), text::from_datum(words)) };
+    let signature =
+        Signature::parse(&words, call.info().nargs as u8 - 1).unwrap_or_else(|| refuse_preamble());
+    originals.iter().for_each(|&original| pg::require_execute(original));
+    // Each call that shares this state has to be the twin of one of them.
+    let stands_for = |twin: &Aggref, original: Oid| {
+        let ([transition, last], [_, own_last]) =
+            (pg::functions_of(original)?, pg::functions_of(twin.aggfnoid)?);
+        let known = signature_of(pg::own_symbol(transition)?)?;
+        Some(
+            last == own_last
+                && (known.form, known.accuracy.is_some())
+                    == (signature.form, signature.accuracy.is_some()),
+        )
+    };
+    let state = aggregate(call).map(|it| it.aggtransno);
+    // SAFETY: the field is a list of the node's calls.
+    let twins =
+        call.agg_node().into_iter().flat_map(|node| unsafe { pointers::<Aggref>(node.aggs) });
+    let mut twins = twins.filter(|twin| Some(twin.aggtransno) == state);
+    if !twins.all(|twin| originals.iter().any(|&original| stands_for(twin, original) == Some(true)))
+    {
+        refuse_preamble();
     }
-    .unwrap_or_else(|| refuse_preamble())
+    signature
 }
 
 fn refuse_preamble() -> ! {

@@ -17,6 +17,9 @@ use crate::pg::{self, pointers, text};
 use crate::rows::{Column, Form, Nulls};
 use crate::settings;
 
+/// PostgreSQL's sort is the quicker for keys without a fixed width in groups smaller than this.
+const RANK_FROM: f64 = 32.0;
+
 /// A call of one of the extension's aggregates.
 struct Ours {
     call: *mut Aggref,
@@ -44,9 +47,9 @@ pub unsafe fn take_over(root: *mut PlannerInfo) {
         let mut originals: Vec<Oid> = ours.iter().map(|it| (*it.call).aggfnoid).collect();
         originals.sort_unstable_by_key(|oid| oid.to_u32());
         originals.dedup();
-        let mut ranks_keys = false;
+        let (may_rank, mut ranks_keys) = (rows_per_group(root) >= RANK_FROM, false);
         for own in &ours {
-            ranks_keys |= own.rewrite(&originals, place.as_ref());
+            ranks_keys |= own.rewrite(&originals, place.as_ref(), may_rank);
         }
         // Whether a twin may be used depends on grants.
         (*(*root).glob).dependsOnRole = true;
@@ -56,6 +59,24 @@ pub unsafe fn take_over(root: *mut PlannerInfo) {
         calls.renumber();
         // Ranking is quick if keys arrive in order, which they would not from several workers.
         (*root).hasNonPartialAggs |= ranks_keys;
+    }
+}
+
+/// The planner's guess, or infinity with no `GROUP BY`.
+///
+/// # Safety
+/// As for [`take_over`].
+unsafe fn rows_per_group(root: *mut PlannerInfo) -> f64 {
+    // SAFETY: the caller's promise. The last join that was planned is that of all the tables.
+    unsafe {
+        let query = &*(*root).parse;
+        let all = pointers::<RelOptInfo>((*root).join_rel_list).last();
+        let Some(all) = all.or_else(|| pg::relations(root).next().map(|it| &*it.0)) else { return 1.0 };
+        if query.groupClause.is_null() {
+            return f64::INFINITY;
+        }
+        let keys = pg_sys::get_sortgrouplist_exprs(query.groupClause, query.targetList);
+        all.rows / pg_sys::estimate_num_groups(root, keys, all.rows, null_mut(), null_mut())
     }
 }
 
@@ -128,7 +149,7 @@ impl Ours {
     ///
     /// # Safety
     /// The call is in the query that is being planned, whose scan gives `place`.
-    unsafe fn rewrite(&self, originals: &[Oid], place: Option<&Place>) -> bool {
+    unsafe fn rewrite(&self, originals: &[Oid], place: Option<&Place>, may_rank: bool) -> bool {
         // SAFETY: the caller's promise.
         unsafe {
             let call = &mut *self.call;
@@ -143,12 +164,12 @@ impl Ours {
                     );
                 }
                 if place.is_some() && call.aggorder.is_null() && self.is_sampled() {
-                    self.use_twin(originals, place);
+                    self.use_twin(originals, place, may_rank);
                 }
                 return false;
             }
             let twinned =
-                settings::rewrite_order_by().then(|| self.use_twin(originals, place)).flatten();
+                settings::rewrite_order_by().then(|| self.use_twin(originals, place, may_rank)).flatten();
             twinned.unwrap_or_else(|| {
                 ties::keep_in_order(call, self.last, place);
                 false
@@ -160,7 +181,7 @@ impl Ours {
     ///
     /// # Safety
     /// As for [`rewrite`](Self::rewrite).
-    unsafe fn use_twin(&self, originals: &[Oid], place: Option<&Place>) -> Option<bool> {
+    unsafe fn use_twin(&self, originals: &[Oid], place: Option<&Place>, may_rank: bool) -> Option<bool> {
         let (twin, mut signature, mut ranks_keys) =
             (calls::twin(self.last)?, self.signature.shifted(), false);
         let mut arguments: Vec<*mut Node> = self.entries().map(|entry| entry.expr.cast()).collect();
@@ -179,6 +200,7 @@ impl Ours {
                 signature = signature.with_key(Input { argument, descending: way == 1, nulls })?;
                 ranks_keys |= Column::if_ordered(type_oid, Oid::INVALID)?.kind.is_none();
             }
+            (may_rank || !ranks_keys).then_some(())?;
             if let Some(place) = place {
                 arguments.extend(place.expressions());
                 signature = signature

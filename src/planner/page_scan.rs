@@ -80,6 +80,7 @@ fn takes_pages(state: &pg_sys::AggTransInfo) -> Option<()> {
         };
         let base_type = |at: usize| pg_sys::getBaseType(fields[at].vartype);
         (signature.accuracy.is_none_or(|at| is_constant(at) && is_constant(at + 1))
+            && (!signature.has_place || fields[fields.len() - 1].varattno == scan::CTID)
             && signature.partition.is_none_or(numbers_partitions)
             && (signature.form != Form::Coloured || base_type(0) == base_type(1)))
         .then_some(())

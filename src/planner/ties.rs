@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, TargetEntry};
 
 use super::calls::own_function;
 use super::place::Place;
-use crate::pg::{self, cast, pointers, sql_function};
+use crate::pg::{self, pointers, sql_function};
 
 thread_local! {
     static ARRIVALS: Cell<i64> = const { Cell::new(0) };
@@ -30,12 +30,12 @@ pub unsafe fn keep_in_order(call: &mut Aggref, neighbour: Oid, place: Option<&Pl
             (None, None) => return,
         };
         // The planner asks about each transition function more than once.
-        let last = pointers::<TargetEntry>(call.args).last().filter(|it| it.resjunk);
-        let is_done = last.is_some_and(|last| {
-            let own = cast::<pg_sys::FuncExpr>(last.expr, NodeTag::T_FuncExpr).map(|it| it.funcid);
-            pg_sys::equal(last.expr.cast(), keys[keys.len() - 1].cast())
-                || (own.is_some() && own == arrival)
-        });
+        let given: Vec<&TargetEntry> = pointers(call.args).collect();
+        let is_own = |(entry, &key): (&&TargetEntry, &*mut Node)| {
+            entry.resjunk && pg_sys::equal(entry.expr.cast(), key.cast())
+        };
+        let is_done = given.len() > keys.len()
+            && given[given.len() - keys.len()..].iter().zip(&keys).all(is_own);
         if is_done {
             return;
         }

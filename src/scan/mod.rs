@@ -18,6 +18,7 @@ use crate::pg::{self, cast};
 use crate::rows::kind_of;
 pub use condition::Condition;
 pub use node::{NAME, plan, register};
+pub use page::CTID;
 
 /// The column or `ctid` that `expression` is, if it has a fixed-width key.
 ///
@@ -31,7 +32,7 @@ pub unsafe fn fixed_column<'a>(expression: *const Node) -> Option<&'a pg_sys::Va
             return fixed_column(relabelled.arg.cast())
                 .filter(|_| kind(expression) == kind(relabelled.arg.cast()));
         }
-        let is_readable = |it: &&pg_sys::Var| it.varattno > 0 || it.varattno == page::CTID;
+        let is_readable = |it: &&pg_sys::Var| it.varattno > 0 || it.varattno == CTID;
         cast(expression, NodeTag::T_Var).filter(is_readable).filter(|_| kind(expression).is_some())
     }
 }

@@ -57,17 +57,20 @@ pub fn plan(table: u32, targets: *mut List, conditions: *mut List) -> *mut pg_sy
 #[repr(C)]
 struct State {
     base: CustomScanState,
-    /// Each condition, and what computes its constant.
-    conditions: Vec<(Condition<'static>, Option<*mut pg_sys::ExprState>)>,
+    conditions: Vec<Prepared>,
     /// From the first row of a pass to its end. Most partitions are waiting or done at any time.
     pass: Option<Box<Pass>>,
     is_done: bool,
 }
 
+/// A condition, and what computes its constant.
+type Prepared = (Condition<'static>, Option<*mut pg_sys::ExprState>);
+
 /// One pass over the table.
 struct Pass {
     page: Page,
-    filters: Vec<(usize, Filter)>,
+    /// For each condition, its column's index on the page, and its filter once a row has needed it.
+    filters: Vec<(usize, Option<Filter>)>,
     /// The first row of the page that has not been dealt with.
     next: usize,
     has_returned_row: bool,
@@ -139,7 +142,7 @@ impl State {
             let scan = &self.base.ss;
             if pass.feeds.is_none() && pass.has_returned_row {
                 // SAFETY: the caller's promise. The page is still pinned.
-                unsafe { pass.find_states(scan) };
+                unsafe { pass.find_states(scan, &self.conditions) };
             }
             let Some(feeds) = &mut pass.feeds else {
                 if !std::mem::replace(&mut pass.has_returned_row, true) {
@@ -200,7 +203,7 @@ impl State {
             if gap < 0 || (gap > 1 && !heap.rs_base.rs_parallel.is_null()) {
                 pass.feeds.iter_mut().flatten().for_each(Feed::end_run);
             }
-            pass.read(heap);
+            pass.read(scan, &self.conditions);
             pass.next = 0;
             if let Some(counters) = scan.ps.instrument.as_mut() {
                 counters.nfiltered1 += heap.rs_ntuples as f64 - pass.page.len as f64;
@@ -214,47 +217,50 @@ impl State {
 impl Pass {
     /// # Safety
     /// The conditions are those of `scan`, which has begun.
-    unsafe fn new(
-        scan: &pg_sys::ScanState,
-        conditions: &[(Condition, Option<*mut pg_sys::ExprState>)],
-    ) -> Box<Self> {
+    unsafe fn new(scan: &pg_sys::ScanState, conditions: &[Prepared]) -> Box<Self> {
         // SAFETY: the caller's promise. The slot keeps the table's descriptor alive.
-        unsafe {
-            let (mut page, context) =
-                (Page::new((*scan.ss_ScanTupleSlot).tts_tupleDescriptor), scan.ps.ps_ExprContext);
-            let filters = conditions.iter().map(|(condition, constant)| {
-                let mut is_null = false;
-                let value =
-                    constant.map(|it| pg_sys::ExecEvalExprSwitchContext(it, context, &mut is_null));
-                let column = page.want(condition.column.varattno).expect("a column with keys");
-                (column, condition.filter(value.filter(|_| !is_null)))
-            });
-            let filters = filters.collect();
-            let pass = Self { page, filters, next: 0, has_returned_row: false, feeds: None };
-            pg::boxed(pass)
-        }
+        let mut page = unsafe { Page::new((*scan.ss_ScanTupleSlot).tts_tupleDescriptor) };
+        let columns = conditions
+            .iter()
+            .map(|it| page.want(it.0.column.varattno).expect("a column with keys"));
+        let filters = columns.map(|column| (column, None)).collect();
+        pg::boxed(Self { page, filters, next: 0, has_returned_row: false, feeds: None })
     }
 
     /// # Safety
-    /// `heap` scans this pass's table, and is on a page.
-    unsafe fn read(&mut self, heap: &pg_sys::HeapScanDescData) {
+    /// This is the pass of `scan`, which is on a page, and has these conditions.
+    unsafe fn read(&mut self, scan: &pg_sys::ScanState, conditions: &[Prepared]) {
         // SAFETY: the caller's promise.
         unsafe {
+            let heap = &*scan.ss_currentScanDesc.cast::<pg_sys::HeapScanDescData>();
             let page = pg_sys::BufferGetPage(heap.rs_cbuf);
             self.page.read(
                 heap.rs_cblock,
                 page.cast(),
                 &heap.rs_vistuples[..heap.rs_ntuples as usize],
             );
-        }
-        if !self.filters.is_empty() {
-            self.page.retain(&self.filters);
+            self.page.retain(self.filters.iter_mut().zip(conditions).map(
+                |((column, filter), (condition, constant))| {
+                    let filter = filter.get_or_insert_with(|| {
+                        let mut is_null = false;
+                        let value = constant.map(|it| {
+                            pg_sys::ExecEvalExprSwitchContext(
+                                it,
+                                scan.ps.ps_ExprContext,
+                                &mut is_null,
+                            )
+                        });
+                        condition.filter(value.filter(|_| !is_null))
+                    });
+                    (*column, filter.clone())
+                },
+            ));
         }
     }
 
     /// # Safety
     /// This is the pass of `scan`, which is on a page.
-    unsafe fn find_states(&mut self, scan: &pg_sys::ScanState) {
+    unsafe fn find_states(&mut self, scan: &pg_sys::ScanState, conditions: &[Prepared]) {
         // SAFETY: the caller's promise.
         unsafe {
             let feed = |intake| Feed::new(intake, &*scan.ps.plan, &mut self.page);
@@ -262,7 +268,7 @@ impl Pass {
                 Intake::all_for(&scan.ps).and_then(|all| all.into_iter().map(feed).collect());
             // The feeds may want more columns of the same rows.
             if self.feeds.is_some() {
-                self.read(&*scan.ss_currentScanDesc.cast());
+                self.read(scan, conditions);
             }
         }
     }

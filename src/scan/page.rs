@@ -179,11 +179,14 @@ impl Page {
         }
     }
 
-    /// Keeps only the rows that pass every filter, each of which is on a column's index.
-    pub fn retain(&mut self, filters: &[(usize, Filter)]) {
+    /// Keeps only the rows that pass every filter, each of which is on a column's index. Like a
+    /// condition in any scan, a filter is not asked for once no row is left.
+    pub fn retain(&mut self, mut filters: impl Iterator<Item = (usize, Filter)>) {
         let passes = &mut [true; MOST_ROWS][..self.len];
-        for (index, filter) in filters {
-            let (column, least) = (&self.columns[*index], *filter.keys.start());
+        while passes.contains(&true)
+            && let Some((index, filter)) = filters.next()
+        {
+            let (column, least) = (&self.columns[index], *filter.keys.start());
             let width = filter.keys.end().wrapping_sub(least) as u64;
             let holds = |key: i64| (key.wrapping_sub(least) as u64 <= width) != filter.is_negated;
             if column.has_nulls || filter.widens {

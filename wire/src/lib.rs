@@ -1,12 +1,15 @@
 //! The bytes in which a partial aggregate state travels between processes.
 //!
-//! A message is a version byte, a [`Header`] in postcard's encoding, and a body. It never
-//! outlives its query. This crate is apart from the extension so that it can be fuzzed.
+//! No such state outlives its query. This crate is apart from the extension so that it can be
+//! fuzzed.
 //!
-//! The body is the records themselves or, if the header names a file, the extents of that file
-//! that hold them. A record is a value and a key, with the key first if both are fixed. A field
-//! of a [`Column::Fixed`] is 8 bytes; any other is a 4-byte length and that many bytes. Numbers
-//! are in native order.
+//! A state for another server is a version byte, a [`Header`] in postcard's encoding, and the
+//! records. A record is a value and a key, with the key first if both are fixed. A field of a
+//! [`Column::Fixed`] is 8 bytes; any other is a 4-byte length and that many bytes. Numbers are in
+//! native order. A header may also name a file and list its extents instead, but the extension
+//! refuses such a message.
+//!
+//! A state that stays within its query is trusted, and is made of labels: see [`put`].
 
 #![forbid(unsafe_code)]
 

@@ -34,15 +34,9 @@ impl Rows {
         let words = shape.words();
         assert!(words <= MAX_WORDS);
         let wide = if shape.is_fixed() { &[] } else { shape.fields };
-        // SAFETY: both are new, and last as long as the pool.
-        let (fields, values) = unsafe {
-            let values = wide.iter().map(|field| Values::new(pool, field.column));
-            (
-                &*pool.context.place_all(shape.fields.iter().copied()),
-                &mut *pool.context.place_all(values),
-            )
-        };
-        let (shape, lanes) = (Shape { fields, ..shape }, Lanes::new(pool, words));
+        // SAFETY: they are new, and last as long as the pool.
+        let values = unsafe { &mut *pool.context.place_all(wide.iter().map(|it| Values::new(pool, it.column))) };
+        let (shape, lanes) = (shape.kept_in(pool.lasting), Lanes::new(pool, words));
         Self { count: 0, shape, words, lanes, nulls_seen: 0, values }
     }
 

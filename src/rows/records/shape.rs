@@ -3,8 +3,11 @@
 //! A row has a word for each of its fields. If any can be NULL, a last word has a bit for each that
 //! is. The word of a NULL, or of a value without a fixed-width key, is 0.
 
+use std::cell::RefCell;
+
 use inversions_wire::Kind;
 
+use crate::pg::{Context, OrRaise};
 use crate::rows::keys::Column;
 
 /// The most words in a row.
@@ -57,7 +60,23 @@ pub struct Shape<'a> {
     pub has_place: bool,
 }
 
+/// The lists of fields that a memory context keeps.
+#[derive(Default)]
+struct Kept(RefCell<Vec<&'static [Field]>>);
+
 impl Shape<'_> {
+    /// The same shape, for holding in `context`. Groups share one copy, which so stays in the cache.
+    pub fn kept_in(self, context: Context) -> Shape<'static> {
+        let mut kept = context.shared(Kept::default).0.borrow_mut();
+        let fields = kept.iter().copied().find(|&it| it == self.fields).unwrap_or_else(|| {
+            kept.try_reserve(1).or_raise();
+            // SAFETY: the copy is new, and lasts as long as the context.
+            kept.push(unsafe { &*context.place_all(self.fields.iter().copied()) });
+            kept[kept.len() - 1]
+        });
+        Shape { form: self.form, fields, has_place: self.has_place }
+    }
+
     /// How many fields are values.
     #[inline]
     pub fn values(&self) -> usize {
