@@ -28,5 +28,6 @@ pub use layout::{BlockRange, Estimate, Layout, layout};
 pub use measures::frame::Frame;
 pub use measures::kendall::{Kendall, kendall};
 pub use measures::sortedness::{Sortedness, sortedness};
-pub use sort::sequence::{is_in_order, sequence};
+pub use sort::sequence::sequence;
 pub use sort::sort_pairs;
+pub use sort::trend::is_in_order;

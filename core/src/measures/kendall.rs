@@ -7,6 +7,7 @@
 mod tests;
 
 use crate::base::ties::{Ties, pairs_among};
+use crate::measures::repeats::ties_among;
 use crate::{List, Method, Pair, Result, Source, Tape, Workspace, count, sort};
 
 /// Without ties, p-values are exact up to this many rows, as in SciPy.
@@ -33,18 +34,15 @@ pub struct Kendall {
 /// Compares the orders of x, each pair's key, and y, its value.
 pub fn kendall(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Kendall> {
     let rows = pairs.count();
-    let (mut x, mut y, mut xy) = (Ties::new(), Ties::new(), Ties::new());
+    let (mut x, mut xy) = (Ties::new(), Ties::new());
     let mut values = Tape::new(ws, rows)?;
     sort::sorted(ws, pairs, &mut |chunk| {
         x.extend(chunk.iter().map(|pair| pair.key));
         xy.extend(chunk.iter().copied());
-        chunk.iter().try_for_each(|pair| values.push(pair.value))
+        values.extend_mapped(chunk, |pair| pair.value)
     })?;
     let discordant = count(ws, List::Plain(&values))?;
-    sort::sorted(ws, &values, &mut |chunk| {
-        y.extend(chunk.iter().copied());
-        Ok(())
-    })?;
+    let y = ties_among(ws, &values)?;
     Ok(Kendall {
         rows,
         concordant: pairs_among(rows) + xy.pairs - x.pairs - y.pairs - discordant.pairs,

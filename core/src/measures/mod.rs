@@ -4,4 +4,5 @@
 pub mod frame;
 pub mod kendall;
 mod longest_subsequence;
+mod repeats;
 pub mod sortedness;

@@ -1,18 +1,19 @@
-//! The in-memory sort: most significant digit first, over the range that the keys really span.
+//! The in-memory sort: by the leading digits of the range that the keys really span.
 //!
-//! Unlike `sort_unstable` it can be stopped, and on spread keys it makes only a few passes.
+//! Unlike `sort_unstable` it is stable and can be stopped, and on spread keys it makes only a few
+//! passes.
 
-use super::{Emit, Sortable};
-use crate::base::memory::{self, Scratch};
-use crate::base::source::for_each_chunk;
+use super::Sortable;
+use crate::base::memory;
+use crate::base::vectors::vectorised;
 use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 
-/// Buckets this short are left to an insertion sort.
-const SHORT: usize = 20;
+/// Lists this short are left to an insertion sort.
+pub(super) const SHORT: usize = 20;
 
-/// Lists up to this long stay in the cache, and are dealt to a bucket or so per item.
-const CACHED: usize = 1 << 15;
+/// Lists up to this long stay in the cache, and are sorted by two digits at once.
+pub(super) const CACHED: usize = 1 << 16;
 
 /// Longer lists take a digit of at most this many bits, so that the buckets' ends stay cached.
 const MAX_WIDE_BITS: u32 = 11;
@@ -20,113 +21,154 @@ const MAX_WIDE_BITS: u32 = 11;
 /// Sorts `items`, overwriting `spare`, which is as long.
 pub(super) fn sort<T: Sortable>(ws: &Workspace, items: &mut [T], spare: &mut [T]) -> Result<()> {
     if items.len() <= SHORT {
-        spare.copy_from_slice(items);
-        return insert_all(ws, spare, items);
+        insertion_sort(items);
+        return Ok(());
     }
-    let Some(ends) = scatter(ws, items, spare)? else { return Ok(()) };
-    let mut start = 0;
-    for end in ends.into_iter().map(|end| end as usize) {
-        if end - start > SHORT {
-            sort(ws, &mut spare[start..end], &mut items[start..end])?;
-        }
-        start = end;
+    if super::is_sorted(ws, &&*items)? {
+        return Ok(());
     }
-    insert_all(ws, spare, items)
+    let span = Span::of(ws, items)?;
+    // Two digits have 16 or more values to an item, so that few items share both.
+    match items.len() {
+        ..=128 => by_two_digits::<T, 64>(ws, span, items, spare),
+        129..=2048 => by_two_digits::<T, 256>(ws, span, items, spare),
+        2049..=CACHED => by_two_digits::<T, 1024>(ws, span, items, spare),
+        _ => by_wide_digit(ws, span, items, spare),
+    }
 }
 
-/// Sorts a copy of `items` and hands it on. Each bucket goes while it is in the cache.
-pub(super) fn sort_and_emit<T: Sortable>(ws: &Workspace, items: &[T], emit: Emit<T>) -> Result<()> {
-    if items.len() <= SHORT {
-        let sorted = &mut [T::zeroed(); SHORT][..items.len()];
-        insert_all(ws, items, sorted)?;
-        return emit(sorted);
+/// The range of the first word in which some items differ.
+#[derive(Clone, Copy)]
+struct Span {
+    word: usize,
+    min: i64,
+    bits: u32,
+}
+
+impl Span {
+    fn of<T: Sortable>(ws: &Workspace, items: &[T]) -> Result<Self> {
+        let (mut word, mut min, mut max) = (0, 0, 0);
+        for index in 0..T::WORDS {
+            (word, min, max) = (index, i64::MAX, i64::MIN);
+            for chunk in items.chunks(STRIDE) {
+                ws.poll()?;
+                (min, max) = vectorised(
+                    #[inline(always)]
+                    move || {
+                        let words = chunk.iter().map(|item| item.word(index));
+                        words.fold((min, max), |(min, max), word| (min.min(word), max.max(word)))
+                    },
+                );
+            }
+            if min < max {
+                break;
+            }
+        }
+        Ok(Self { word, min, bits: 64 - max.abs_diff(min).leading_zeros() })
     }
-    let mut copy = memory::zeroed(items.len())?;
-    let mut scratch = Scratch::default();
-    if items.len() <= CACHED {
-        copy.copy_from_slice(items);
-        sort(ws, &mut copy, scratch.get(items.len())?)?;
-        return emit(&copy);
+
+    /// A function from an item to the leading `bits` of its place in the range.
+    fn leading<T: Sortable>(self, bits: u32) -> impl Fn(&T) -> usize {
+        let shift = self.bits.saturating_sub(bits);
+        move |item| (item.word(self.word).wrapping_sub(self.min) as u64 >> shift) as usize
     }
-    let Some(ends) = scatter(ws, items, &mut copy)? else {
-        return for_each_chunk(ws, &items, emit);
-    };
-    let mut start = 0;
-    for end in ends.into_iter().map(|end| end as usize) {
-        let bucket = &mut copy[start..end];
-        sort(ws, bucket, scratch.get(bucket.len())?)?;
-        for_each_chunk(ws, &&*bucket, &mut *emit)?;
-        start = end;
+}
+
+/// Sorts by the two leading digits in base `BASE`, the lesser first, and then each run of items
+/// that share both and are out of order.
+fn by_two_digits<T: Sortable, const BASE: usize>(
+    ws: &Workspace,
+    span: Span,
+    items: &mut [T],
+    spare: &mut [T],
+) -> Result<()> {
+    let prefix = span.leading::<T>(2 * BASE.ilog2());
+    let (mut low, mut high) = ([0u32; BASE], [0u32; BASE]);
+    vectorised(
+        #[inline(always)]
+        || {
+            for item in &*items {
+                low[prefix(item) % BASE] += 1;
+                high[prefix(item) / BASE % BASE] += 1;
+            }
+            counts_to_starts(&mut low);
+            scatter(items, spare, &mut low, |item| prefix(item) % BASE);
+            if span.bits <= BASE.ilog2() {
+                return items.copy_from_slice(spare);
+            }
+            counts_to_starts(&mut high);
+            scatter(spare, items, &mut high, |item| prefix(item) / BASE % BASE);
+        },
+    );
+    if span.bits <= 2 * BASE.ilog2() && span.word == T::WORDS - 1 {
+        return Ok(());
+    }
+    let mut done = 0;
+    while let Some(fall) = items[done..].windows(2).position(|pair| pair[1] < pair[0]) {
+        let (at, shared) = (done + fall, prefix(&items[done + fall]));
+        let start = at - items[..at].iter().rev().take_while(|item| prefix(item) == shared).count();
+        done = at + items[at..].iter().take_while(|item| prefix(item) == shared).count();
+        sort(ws, &mut items[start..done], &mut spare[start..done])?;
     }
     Ok(())
 }
 
-/// Calls `visit` with each item, polling between chunks of a long list.
-#[inline(always)]
-fn each<T: Copy>(ws: &Workspace, items: &[T], mut visit: impl FnMut(T)) -> Result<()> {
+/// Deals by the leading digit, and sorts each bucket.
+fn by_wide_digit<T: Sortable>(
+    ws: &Workspace,
+    span: Span,
+    items: &mut [T],
+    spare: &mut [T],
+) -> Result<()> {
+    let bits = MAX_WIDE_BITS.min(items.len().ilog2() - 9);
+    let digit = span.leading::<T>(bits);
+    let mut ends: Vec<u32> = memory::zeroed(1 << bits)?;
     for chunk in items.chunks(STRIDE) {
-        if chunk.len() > SHORT {
-            ws.poll()?;
-        }
-        chunk.iter().copied().for_each(&mut visit);
+        ws.poll()?;
+        chunk.iter().for_each(|item| ends[digit(item)] += 1);
+    }
+    counts_to_starts(&mut ends);
+    for chunk in items.chunks(STRIDE) {
+        ws.poll()?;
+        scatter(chunk, spare, &mut ends, &digit);
+    }
+    let mut start = 0;
+    for end in ends.into_iter().map(|end| end as usize) {
+        let (bucket, home) = (&mut spare[start..end], &mut items[start..end]);
+        sort(ws, bucket, home)?;
+        crate::base::source::read_all(ws, &&*bucket, home)?;
+        start = end;
     }
     Ok(())
 }
 
-/// Deals `src` into `dst` by the leading digit in which its items differ, and returns where each
-/// bucket ends. Returns `None`, with `dst` untouched, if `src` is sorted already.
-fn scatter<T: Sortable>(ws: &Workspace, src: &[T], dst: &mut [T]) -> Result<Option<Vec<u32>>> {
-    if is_sorted(ws, src)? {
-        return Ok(None);
-    }
-    let (mut word, mut min, mut max) = (0, 0, 0);
-    for index in 0..T::WORDS {
-        (word, min, max) = (index, i64::MAX, i64::MIN);
-        each(ws, src, |item| (min, max) = (min.min(item.word(index)), max.max(item.word(index))))?;
-        if min < max {
-            break;
-        }
-    }
-    let log_len = src.len().ilog2();
-    let bits = if src.len() <= CACHED { log_len + 1 } else { MAX_WIDE_BITS.min(log_len - 9) };
-    let range = max.abs_diff(min);
-    let shift = (range.ilog2() + 1).saturating_sub(bits);
-    let digit = |item: T| (item.word(word).wrapping_sub(min) as u64 >> shift) as usize;
-
-    let mut ends: Vec<u32> = memory::zeroed((range >> shift) as usize + 1)?;
-    each(ws, src, |item| ends[digit(item)] += 1)?;
+#[inline(always)]
+fn counts_to_starts(counts: &mut [u32]) {
     let mut total = 0;
-    for end in &mut ends {
-        total += std::mem::replace(end, total);
+    for count in counts {
+        total += std::mem::replace(count, total);
     }
-    each(ws, src, |item| {
+}
+
+/// Puts each item of `src` at the end of its digit's bucket in `dst`.
+#[inline(always)]
+fn scatter<T: Copy>(src: &[T], dst: &mut [T], ends: &mut [u32], digit: impl Fn(&T) -> usize) {
+    for item in src {
         let end = &mut ends[digit(item)];
-        dst[*end as usize] = item;
-        *end += 1;
-    })?;
-    Ok(Some(ends))
-}
-
-fn is_sorted<T: Sortable>(ws: &Workspace, items: &[T]) -> Result<bool> {
-    for start in (0..items.len()).step_by(STRIDE) {
-        if !items[start..items.len().min(start + STRIDE + 1)].is_sorted() {
-            return Ok(false);
-        }
-        ws.poll()?;
+        let at = *end;
+        *end = at + 1;
+        dst[at as usize] = *item;
     }
-    Ok(true)
 }
 
-/// An insertion sort from `src` into `dst`. No item is more than [`SHORT`] places from its own.
-fn insert_all<T: Sortable>(ws: &Workspace, src: &[T], dst: &mut [T]) -> Result<()> {
-    let mut len = 0;
-    each(ws, src, |item| {
-        let mut at = len;
-        while at > 0 && dst[at - 1] > item {
-            dst[at] = dst[at - 1];
+#[inline]
+pub(super) fn insertion_sort<T: Sortable>(items: &mut [T]) {
+    for mut at in 1..items.len() {
+        let item = items[at];
+        while at > 0 && items[at - 1] > item {
+            items[at] = items[at - 1];
             at -= 1;
         }
-        dst[at] = item;
-        len += 1;
-    })
+        items[at] = item;
+    }
 }

@@ -1,67 +1,115 @@
-//! A stable sort of one column by any number of others.
+//! A stable sort of one column by any number of others, which does only what their order needs.
 
-use super::sorted;
-use crate::base::source::{Labelled, Scan, for_each_chunk};
-use crate::{Pair, Result, Source, Tape, Workspace};
+use super::few::Few;
+use super::reversed::{Backwards, by_runs};
+use super::rows::{Row, Rows};
+use super::trend::{FEW, is_in_order, trend};
+use super::words::words;
+use super::{nearly, sorted};
+use crate::base::memory;
+use crate::{Result, Source, Tape, Workspace};
 
-/// Whether the rows of the columns `keys` never decrease, comparing the first column first.
-pub fn is_in_order(ws: &Workspace, keys: &[&dyn Source<i64>]) -> Result<bool> {
-    let len = keys.first().map_or(0, |key| key.count());
-    let buffer = &mut [0; 256];
-    for start in (0..len).step_by(255) {
-        ws.poll()?;
-        let (rows, mut tied) = (&mut buffer[..(len - start).min(256) as usize], [true; 255]);
-        for key in keys {
-            key.read(start, rows)?;
-            for (tied, pair) in tied.iter_mut().zip(rows.windows(2)) {
-                if *tied && pair[0] > pair[1] {
-                    return Ok(false);
-                }
-                *tied &= pair[0] == pair[1];
-            }
-        }
-    }
-    Ok(true)
-}
-
-/// `values` in the order of `keys`, with equal rows in their own order. `None` if they are so.
+/// `values` in the order of the columns `keys`, which are all as long. Rows with equal keys keep
+/// their order. Returns `None` if the rows are in that order already.
 pub fn sequence<'a>(
     ws: &'a Workspace,
-    keys: &[&dyn Source<i64>],
+    mut keys: &[&dyn Source<i64>],
     values: &'a dyn Source<i64>,
 ) -> Result<Option<Box<dyn Source<i64> + 'a>>> {
-    if is_in_order(ws, keys)? {
+    if values.count() <= FEW as u64 {
+        return Few::sequence(ws, keys, values)?.map(boxed).transpose();
+    }
+    let whole = trend(ws, keys)?;
+    if !whole.falls {
         return Ok(None);
     }
-    Ok(Some(Box::new(by_keys(ws, keys, values)?)))
+    if !whole.rises && !whole.ties {
+        return boxed(Backwards(values)).map(Some);
+    }
+    let is_alone = keys.len() == 1;
+    // A last key that is in order breaks ties as stability does.
+    while let [before @ .., last] = keys
+        && !before.is_empty()
+        && is_in_order(ws, &[*last])?
+    {
+        keys = before;
+    }
+    let words = words(ws, keys)?;
+    if let [word] = &words[..] {
+        // With a single column, this look would be the one above again.
+        let packed = if is_alone { whole } else { trend(ws, &[word])? };
+        if !packed.rises && !packed.ties {
+            return boxed(Backwards(values)).map(Some);
+        }
+        if !packed.rises {
+            return boxed(by_runs(ws, word, values)?).map(Some);
+        }
+    }
+    boxed(by_words(ws, &as_sources(&words)?, values)?).map(Some)
 }
 
-fn by_keys<'a>(
-    ws: &'a Workspace,
-    keys: &[&dyn Source<i64>],
+/// Sorts by any number of words. While they are too many for a row, the last ones sequence all the
+/// other columns, which then no longer need them.
+fn by_words<'w>(
+    ws: &'w Workspace<'w>,
+    words: &[&dyn Source<i64>],
     values: &dyn Source<i64>,
-) -> Result<Tape<'a, i64>> {
-    if keys.len() > 1 {
-        let first = by_keys(ws, &keys[1..], keys[0])?;
-        return by_keys(ws, &[&first], &by_keys(ws, &keys[1..], values)?);
+) -> Result<Tape<'w, i64>> {
+    // The smallest blocks cannot hold a row of two words and a value.
+    let width = if ws.per_block::<Row<3>>() > 0 { 2 } else { 1 };
+    let mut columns: Vec<Tape<i64>> = Vec::new();
+    let mut given = memory::with_capacity(words.len() + 1)?;
+    given.push(values);
+    given.extend(words);
+    loop {
+        let sequenced = as_sources(&columns)?;
+        let current = if columns.is_empty() { &given } else { &sequenced };
+        let (others, last) = current.split_at(current.len().saturating_sub(width).max(1));
+        let by_last = |column| match *last {
+            [first, second] => by_rows(ws, &Rows([first, second, column])),
+            _ => by_rows(ws, &Rows([last[0], column])),
+        };
+        if let [values] = *others {
+            return by_last(values);
+        }
+        let mut next = memory::with_capacity(others.len())?;
+        for &column in others {
+            let mut tape = by_last(column)?;
+            tape.seal()?;
+            next.push(tape);
+        }
+        drop(sequenced);
+        columns = next;
     }
-    let len = values.count();
-    let mut places = Tape::new(ws, len)?;
-    sorted(ws, &Labelled { keys: keys[0], label: |_| |place| place as i64 }, &mut |pairs| {
-        pairs.iter().try_for_each(|pair| places.push(pair.value))
-    })?;
-    let mut ranks = Tape::new(ws, len)?;
-    sorted(ws, &Labelled { keys: &places, label: |_| |place| place as i64 }, &mut |pairs| {
-        pairs.iter().try_for_each(|pair| ranks.push(pair.value))
-    })?;
-    drop(places);
-    let (mut ranked, mut scan) = (Tape::new(ws, len)?, Scan::new(ws, values));
-    for_each_chunk(ws, &ranks, |ranks| {
-        let values = scan.forward()?.map_or(&[][..], |chunk| chunk.1);
-        ranks.iter().zip(values).try_for_each(|(&key, &value)| ranked.push(Pair { key, value }))
-    })?;
-    drop(ranks);
-    let mut out = Tape::new(ws, len)?;
-    sorted(ws, &ranked, &mut |pairs| pairs.iter().try_for_each(|pair| out.push(pair.value)))?;
+}
+
+fn by_rows<'w, const N: usize>(ws: &'w Workspace<'w>, rows: &Rows<N>) -> Result<Tape<'w, i64>> {
+    let len = rows.count();
+    // The values stay in memory if they fit beside the rows and the room to sort them.
+    let fits = len <= (ws.capacity::<i64>() / (2 * N + 1)) as u64;
+    let new_tape = || if fits { Tape::new(ws, len) } else { Ok(Tape::holding(ws, 0)) };
+    let mut out = new_tape()?;
+    if nearly::sort(ws, rows.0[0], rows, &mut |rows| out.extend_mapped(rows, Row::value))? {
+        return Ok(out);
+    }
+    if out.count() > 0 {
+        drop(out);
+        out = new_tape()?;
+    }
+    sorted(ws, rows, &mut |rows| out.extend_mapped(rows, Row::value))?;
     Ok(out)
+}
+
+fn as_sources<S: Source<i64>>(columns: &[S]) -> Result<Vec<&dyn Source<i64>>> {
+    let mut sources = memory::with_capacity(columns.len())?;
+    sources.extend(columns.iter().map(|column| column as &dyn Source<i64>));
+    Ok(sources)
+}
+
+/// `Box::new`, but failing with an error.
+fn boxed<'a, S: Source<i64> + 'a>(source: S) -> Result<Box<dyn Source<i64> + 'a>> {
+    let mut one = memory::with_capacity(1)?;
+    one.push(source);
+    // SAFETY: a boxed slice of one `S` is an allocation with the layout of an `S`, and holds one.
+    Ok(unsafe { Box::from_raw(Box::into_raw(one.into_boxed_slice()).cast::<S>()) })
 }

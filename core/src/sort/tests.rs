@@ -1,6 +1,7 @@
 use rand::RngExt;
 
 use super::*;
+use crate::base::source::load;
 use crate::testing::{Rng, TestHost, any_keys, any_pairs, any_workspace, for_seeds, tiny_host};
 
 fn check<T: Sortable + std::fmt::Debug>(ws: &Workspace, mut items: Vec<T>) {
@@ -76,7 +77,7 @@ fn check_sequence(ws: &Workspace, host: &TestHost, columns: &[Vec<i64>], rng: &m
     let keys: Vec<_> = spilled.iter().map(|key| key as &dyn Source<i64>).collect();
     let own = host.spilled(&values);
     let source = columns.iter().position(|key| *key == values).map_or(&own, |at| &spilled[at]);
-    assert_eq!(sequence::is_in_order(ws, &keys).unwrap(), order.is_sorted());
+    assert_eq!(trend::is_in_order(ws, &keys).unwrap(), order.is_sorted());
     let result = sequence::sequence(ws, &keys, source).unwrap();
     assert_eq!(result.is_none(), order.is_sorted());
     if let Some(result) = result {

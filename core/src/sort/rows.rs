@@ -1,0 +1,93 @@
+//! Columns side by side, as items to sort.
+
+use std::cmp::Ordering;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::Sortable;
+use crate::{PACKED_KEYS, Result, Source};
+
+/// One or two words that order a row, and then the value that it carries.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(super) struct Row<const N: usize>([i64; N]);
+
+// SAFETY: a row is only an array of integers, so all zeroes is one.
+unsafe impl<const N: usize> Zeroable for Row<N> {}
+// SAFETY: an array of integers has no padding, and any bits make one.
+unsafe impl<const N: usize> Pod for Row<N> {}
+
+impl<const N: usize> Row<N> {
+    pub fn value(&self) -> i64 {
+        self.0[N - 1]
+    }
+}
+
+impl<const N: usize> Sortable for Row<N> {
+    const WORDS: usize = N - 1;
+
+    fn word(self, index: usize) -> i64 {
+        if N == 2 || index == 0 { self.0[0] } else { self.0[1] }
+    }
+}
+
+impl<const N: usize> Ord for Row<N> {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let pair = |row: &Self| crate::Pair { key: row.0[0], value: row.0[1] };
+        if N == 2 { self.0[0].cmp(&other.0[0]) } else { pair(self).cmp(&pair(other)) }
+    }
+}
+
+impl<const N: usize> PartialOrd for Row<N> {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<const N: usize> PartialEq for Row<N> {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl<const N: usize> Eq for Row<N> {}
+
+/// The rows of equally long columns.
+pub(super) struct Rows<'a, const N: usize>(pub [&'a dyn Source<i64>; N]);
+
+impl<const N: usize> Source<Row<N>> for Rows<'_, N> {
+    fn count(&self) -> u64 {
+        self.0[0].count()
+    }
+
+    fn read(&self, start: u64, out: &mut [Row<N>]) -> Result<()> {
+        let mut buffers = [[0; PACKED_KEYS]; N];
+        for_each_piece(start, out, |start, rows| {
+            for (column, buffer) in self.0.iter().zip(&mut buffers) {
+                column.read(start, &mut buffer[..rows.len()])?;
+            }
+            for (at, row) in (0..PACKED_KEYS).zip(rows) {
+                *row = Row(std::array::from_fn(|column| buffers[column][at]));
+            }
+            Ok(())
+        })
+    }
+}
+
+/// Cuts a read from `start` on where packed blocks end, and has `fill` do each piece.
+pub(super) fn for_each_piece<T>(
+    mut start: u64,
+    mut out: &mut [T],
+    mut fill: impl FnMut(u64, &mut [T]) -> Result<()>,
+) -> Result<()> {
+    while !out.is_empty() {
+        let rest_of_block = PACKED_KEYS - (start % PACKED_KEYS as u64) as usize;
+        let (now, later) = out.split_at_mut(out.len().min(rest_of_block));
+        fill(start, now)?;
+        (start, out) = (start + now.len() as u64, later);
+    }
+    Ok(())
+}
