@@ -24,6 +24,7 @@ pub use transition::{ORDERED, signature_of};
 use window::Running;
 
 /// The state of every aggregate but a moving one. It lives in the aggregate's memory context.
+#[repr(C)]
 struct State {
     rows: Rows,
     /// Rows left out for a NULL.

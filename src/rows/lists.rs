@@ -8,6 +8,9 @@ use super::ranking::{Dictionary, Sequence};
 use super::records::{Form, Nulls, Rows};
 use super::views::{Mapped, Pairs, Points, Words};
 
+/// Groups up to this size are sorted on the stack.
+const FEW: usize = 32;
+
 /// The rows in one order: that of arrival, unless their runs can be put in a better one.
 pub struct Reader<'a> {
     pub(super) ws: &'a Workspace<'a>,
@@ -35,6 +38,9 @@ pub(super) fn borrowed<'a>(lists: &'a [Words]) -> Vec<&'a dyn Source<i64>> {
 impl<'a> Reader<'a> {
     /// Calls `work` with the list whose pairs are to be counted.
     pub fn with_list<T>(&self, work: impl FnOnce(List) -> Result<T>) -> Result<T> {
+        if let Some(values) = self.few_values(&mut [0; FEW]) {
+            return work(List::Plain(&values));
+        }
         if self.rows.shape.form != Form::Coloured {
             return self.in_sequence(&*self.values(None)?, |values| work(List::Plain(values)));
         }
@@ -59,6 +65,20 @@ impl<'a> Reader<'a> {
         drop((all, each_nulls));
         drop((points, nulls, keys));
         work(List::Coloured(&present))
+    }
+
+    /// The values in sequence, if they are so few that setting up their lists would be most of the work.
+    fn few_values<'r>(&self, room: &'r mut [i64; FEW]) -> Option<&'r [i64]> {
+        let Rows { shape, words, lanes, .. } = self.rows;
+        let is_plain = shape.form != Form::Coloured && self.rows.values.is_empty() && self.rows.nulls_seen == 0;
+        let (all, room) = (lanes.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
+        let row = |at: i64| &all[at as usize * words..][..*words];
+        let tie = |at: i64| if shape.form == Form::Keyed { row(at)[0] } else { at };
+        let keys = if shape.form == Form::Keyed { 1..2 } else { 1..shape.fields.len() };
+        room.iter_mut().zip(0..).for_each(|(number, at)| *number = at);
+        room.sort_unstable_by_key(|&at| (&row(at)[keys.clone()], tie(at)));
+        room.iter_mut().for_each(|number| *number = row(*number)[0]);
+        Some(room)
     }
 
     /// The values, as keys or ranks. Ranks refer to `dictionary`, if there is one.

@@ -21,9 +21,10 @@ use crate::pg::{self, ContextVec, OrRaise};
 /// In a block's count of rows, this bit marks the start of a run.
 const NEW_RUN: u16 = 1 << 15;
 
+#[repr(C)]
 pub struct Lanes {
-    width: usize,
     loose: Spool,
+    width: usize,
     sealed: Option<&'static mut Sealed>,
     /// Whether the rows are to stay loose, for a reader that follows them as they arrive.
     stays_loose: bool,
@@ -52,6 +53,11 @@ impl Lanes {
 
     pub fn spools(&self) -> impl Iterator<Item = &Spool> {
         self.sealed.iter().flat_map(|it| it.spools.iter()).chain([&self.loose])
+    }
+
+    /// All the rows, if they are loose and in memory.
+    pub fn as_slice(&self) -> Option<&[i64]> {
+        self.loose.in_memory().filter(|_| self.sealed.is_none()).map(bytemuck::cast_slice)
     }
 
     fn loose_rows(&self) -> u64 {
@@ -338,6 +344,6 @@ impl Source<i64> for Lane<'_> {
     }
 
     fn as_slice(&self) -> Option<&[i64]> {
-        self.loose.as_slice().filter(|_| self.lanes.width == 1 && self.blocks.is_empty())
+        self.lanes.as_slice().filter(|_| self.lanes.width == 1)
     }
 }

@@ -30,6 +30,7 @@ struct Extent {
     end: u64,
 }
 
+#[repr(C)]
 pub struct Spool {
     buffer: ContextVec<u8>,
     extents: ContextVec<Extent>,
@@ -53,6 +54,11 @@ impl Spool {
     /// Bytes on disk.
     pub fn spilled(&self) -> u64 {
         self.extents.last().map_or(0, |extent| extent.end)
+    }
+
+    /// All its bytes, unless some are on disk.
+    pub fn in_memory(&self) -> Option<&[u8]> {
+        self.extents.is_empty().then_some(&self.buffer)
     }
 
     /// Forgets all that it holds. The bytes on disk stay in the pool's file.
@@ -201,6 +207,6 @@ impl<T: Pod> Source<T> for Records<'_, T> {
     }
 
     fn as_slice(&self) -> Option<&[T]> {
-        self.spool.extents.is_empty().then(|| bytemuck::cast_slice(&self.spool.buffer))
+        self.spool.in_memory().map(bytemuck::cast_slice)
     }
 }

@@ -16,12 +16,15 @@ pub use values::Values;
 /// A place has its partition's number from this bit up, and its `ctid` below.
 pub const PARTITION_SHIFT: u32 = 48;
 
+/// What adding a row touches comes first, here and in the parts, so that a hashed group costs
+/// about one cache miss a row.
+#[repr(C)]
 pub struct Rows {
     pub count: u64,
     pub shape: Shape<'static>,
+    pub lanes: Lanes,
     /// Words in a row.
     pub words: usize,
-    pub lanes: Lanes,
     /// The bits of the fields that have been NULL.
     pub nulls_seen: i64,
     /// For each field, its values if it has no fixed-width key. Red ones go with the blue. This
