@@ -6,6 +6,7 @@
 
 pub mod error;
 pub mod memory;
+pub mod packed_tape;
 pub mod packing;
 pub mod pair;
 pub mod point;

@@ -139,13 +139,13 @@ pub fn unpack(bytes: &[u8], keys: &mut [i64]) {
     let header: Header = bytemuck::pod_read_unaligned(header);
     vectorised(
         #[inline(always)]
-        || {
+        move || {
             if header.bits > 0 {
                 return unpack_residuals(header, residuals, keys);
             }
-            let mut next = header.first;
+            let (mut next, step) = (header.first, header.least);
             for key in keys {
-                (*key, next) = (next, next.wrapping_add(header.least));
+                (*key, next) = (next, next.wrapping_add(step));
             }
         },
     );

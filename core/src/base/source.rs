@@ -6,7 +6,7 @@ use bytemuck::Pod;
 
 use crate::base::memory;
 use crate::base::workspace::STRIDE;
-use crate::{Pair, Result, Workspace};
+use crate::{PACKED_KEYS, Pair, Result, Workspace};
 
 /// The input of every algorithm here. Reading never changes it.
 pub trait Source<T> {
@@ -133,4 +133,19 @@ pub(crate) fn load<'a, T: Pod>(ws: &Workspace, source: &'a dyn Source<T>) -> Res
     let mut items = memory::zeroed(source.count() as usize)?;
     read_all(ws, source, &mut items)?;
     Ok(Cow::Owned(items))
+}
+
+/// Cuts a read from `start` on where packed blocks end, and has `fill` do each piece.
+pub(crate) fn for_each_piece<T>(
+    mut start: u64,
+    mut out: &mut [T],
+    mut fill: impl FnMut(u64, &mut [T]) -> Result<()>,
+) -> Result<()> {
+    while !out.is_empty() {
+        let rest_of_block = PACKED_KEYS - (start % PACKED_KEYS as u64) as usize;
+        let (now, later) = out.split_at_mut(out.len().min(rest_of_block));
+        fill(start, now)?;
+        (start, out) = (start + now.len() as u64, later);
+    }
+    Ok(())
 }

@@ -45,24 +45,13 @@ impl<'w, T: Pod> Tape<'w, T> {
     }
 
     /// Appends all of `items`.
-    pub fn extend(&mut self, items: &[T]) -> Result<()> {
-        self.append(items, Vec::extend_from_slice)
-    }
-
-    /// Appends what `map` makes of each of `items`.
-    pub(crate) fn extend_mapped<U>(&mut self, items: &[U], map: impl Fn(&U) -> T) -> Result<()> {
-        self.append(items, |tail, items| tail.extend(items.iter().map(&map)))
-    }
-
-    /// Has `add` put an item in the tail for each of `items`, as many at a time as there is room for.
-    #[inline]
-    fn append<U>(&mut self, mut items: &[U], add: impl Fn(&mut Vec<T>, &[U])) -> Result<()> {
+    pub fn extend(&mut self, mut items: &[T]) -> Result<()> {
         while !items.is_empty() {
             if self.room() == 0 {
                 self.make_room(items.len())?;
             }
             let (now, later) = items.split_at(self.room().min(items.len()));
-            add(&mut self.tail, now);
+            self.tail.extend_from_slice(now);
             items = later;
         }
         Ok(())

@@ -6,9 +6,10 @@
 #[cfg(test)]
 mod tests;
 
+use crate::base::packed_tape::PackedTape;
 use crate::base::ties::{Ties, pairs_among};
 use crate::measures::repeats::ties_among;
-use crate::{List, Method, Pair, Result, Source, Tape, Workspace, count, sort};
+use crate::{List, Method, Pair, Result, Source, Workspace, count, sort};
 
 /// Without ties, p-values are exact up to this many rows, as in SciPy.
 const EXACT_UP_TO: usize = 33;
@@ -35,11 +36,22 @@ pub struct Kendall {
 pub fn kendall(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Kendall> {
     let rows = pairs.count();
     let (mut x, mut xy) = (Ties::new(), Ties::new());
-    let mut values = Tape::new(ws, rows)?;
+    let mut values = PackedTape::new(ws, rows)?;
     sort::sorted(ws, pairs, &mut |chunk| {
-        x.extend(chunk.iter().map(|pair| pair.key));
-        xy.extend(chunk.iter().copied());
-        values.extend_mapped(chunk, |pair| pair.value)
+        let mut may_tie = chunk;
+        let ends;
+        if let [first, ref between @ .., last] = *chunk
+            && chunk.windows(2).all(|two| two[0].key != two[1].key)
+        {
+            // Only the ends can tie, with the chunks on either side.
+            ends = [first, last];
+            may_tie = &ends;
+            x.distinct += between.len() as u64;
+            xy.distinct += between.len() as u64;
+        }
+        x.extend(may_tie.iter().map(|pair| pair.key));
+        xy.extend(may_tie.iter().copied());
+        values.extend(chunk, |pair| pair.value)
     })?;
     let discordant = count(ws, List::Plain(&values))?;
     let y = ties_among(ws, &values)?;

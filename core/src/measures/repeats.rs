@@ -10,6 +10,7 @@ mod tests;
 use crate::base::memory;
 use crate::base::source::{Scan, for_each_chunk};
 use crate::base::ties::Ties;
+use crate::base::vectors::vectorised;
 use crate::{Result, Source, Tape, Workspace, sort};
 
 /// A shorter list sorts as fast as it is filtered.
@@ -21,8 +22,17 @@ const KEYS_PER_WORD: u64 = 4;
 /// The filters are given up once more than one key in this many is caught.
 const MAX_CAUGHT: usize = 16;
 
+/// Keys are hashed this many at a time, in a loop that vectorises.
+const BATCH: usize = 512;
+
 /// A filter's word is fetched this many keys before it is needed.
 const AHEAD: usize = 32;
+
+/// A filter with more words than this misses the TLB with nearly every key, unless its pages are huge.
+const MANY_WORDS: usize = 1 << 19;
+
+/// An allocation of this many words is given huge pages. Those never touched cost nothing.
+const HUGE_WORDS: usize = 1 << 22;
 
 pub(super) fn ties_among(ws: &Workspace, keys: &dyn Source<i64>) -> Result<Ties<i64>> {
     let suspects = suspects(ws, keys)?;
@@ -42,33 +52,38 @@ fn suspects<'w>(ws: &'w Workspace<'w>, keys: &dyn Source<i64>) -> Result<Option<
     if len < MIN_FILTERED || !ws.fits::<u64>(len / KEYS_PER_WORD) {
         return Ok(None);
     }
-    let mut seen = Filter::new((len / KEYS_PER_WORD) as usize)?;
+    let mut seen = Filter::new(ws, (len / KEYS_PER_WORD) as usize)?;
     let mut caught = Vec::new();
     let mut scan = Scan::new(ws, keys);
     while let Some((start, chunk)) = scan.forward()? {
         caught.try_reserve(chunk.len())?;
-        for (at, &key) in chunk.iter().enumerate() {
-            if let Some(&later) = chunk.get(at + AHEAD) {
-                memory::prefetch(&seen.0[seen.locate(later).0]);
-            }
-            if seen.insert(key) {
+        seen.probe(chunk, |key, word, bits| {
+            if *word & bits == bits {
                 caught.push(key);
             }
-        }
+            *word |= bits;
+        });
         if caught.len() > (start as usize + chunk.len()) / MAX_CAUGHT {
             return Ok(None);
         }
     }
     drop(seen);
 
-    let mut wanted = Filter::new(caught.len() + 1)?;
+    let mut wanted = Filter::new(ws, caught.len() + 1)?;
     for_each_chunk(ws, &&caught[..], |chunk| {
-        chunk.iter().for_each(|&key| _ = wanted.insert(key));
+        wanted.probe(chunk, |_, word, bits| *word |= bits);
         Ok(())
     })?;
     let mut suspects = Tape::holding(ws, (4 * caught.len()).min(ws.capacity::<i64>() / 16));
     for_each_chunk(ws, keys, |chunk| {
-        chunk.iter().filter(|&&key| wanted.contains(key)).try_for_each(|&key| suspects.push(key))
+        caught.clear();
+        caught.try_reserve(chunk.len())?;
+        wanted.probe(chunk, |key, word, bits| {
+            if *word & bits == bits {
+                caught.push(key);
+            }
+        });
+        suspects.extend(&caught)
     })?;
     Ok(Some(suspects))
 }
@@ -77,34 +92,43 @@ fn suspects<'w>(ws: &'w Workspace<'w>, keys: &dyn Source<i64>) -> Result<Option<
 struct Filter(Vec<u64>);
 
 impl Filter {
-    fn new(words: usize) -> Result<Self> {
-        memory::zeroed(words).map(Self)
+    fn new(ws: &Workspace, len: usize) -> Result<Self> {
+        let is_huge = len > MANY_WORDS && ws.fits::<u64>(HUGE_WORDS as u64);
+        let mut words = memory::zeroed(if is_huge { len.max(HUGE_WORDS) } else { len })?;
+        words.truncate(len);
+        Ok(Self(words))
     }
 
-    /// A key's word, and its bits there.
-    #[inline]
-    fn locate(&self, key: i64) -> (usize, u64) {
-        /// The golden ratio, and an odd number with no relation to it.
-        const MIXERS: [u64; 2] = [0x9E37_79B9_7F4A_7C15, 0xD6E8_FEB8_6659_FD93];
-        let product = u128::from(key as u64) * u128::from(MIXERS[0]);
-        let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(MIXERS[1]);
-        let bits = PATTERNS[(hash >> 20) as usize % PATTERNS.len()];
-        ((((hash >> 32) * self.0.len() as u64) >> 32) as usize, bits)
+    /// Calls `visit` with each key, its word and its bits there.
+    #[inline(always)]
+    fn probe(&mut self, keys: &[i64], mut visit: impl FnMut(i64, &mut u64, u64)) {
+        let (words, mut spots) = (&mut self.0[..], [0; BATCH + AHEAD]);
+        for start in (0..keys.len()).step_by(BATCH) {
+            vectorised(
+                #[inline(always)]
+                || find_spots(&keys[start..], words.len() as u32, &mut spots),
+            );
+            for ((&key, &spot), &later) in keys[start..].iter().zip(&spots).zip(&spots[AHEAD..]) {
+                memory::prefetch(words.as_ptr().wrapping_add((later >> 32) as usize));
+                visit(
+                    key,
+                    &mut words[(spot >> 32) as usize],
+                    PATTERNS[spot as usize % PATTERNS.len()],
+                );
+            }
+        }
     }
+}
 
-    #[inline]
-    fn contains(&self, key: i64) -> bool {
-        let (word, bits) = self.locate(key);
-        self.0[word] & bits == bits
-    }
-
-    /// Adds a key, and returns whether it seemed to be there already.
-    #[inline]
-    fn insert(&mut self, key: i64) -> bool {
-        let (word, bits) = self.locate(key);
-        let before = self.0[word];
-        self.0[word] = before | bits;
-        before & bits == bits
+/// Hashes keys to numbers whose high halves are below `words`.
+#[inline(always)]
+fn find_spots(keys: &[i64], words: u32, spots: &mut [u64]) {
+    /// An odd number with well mixed bits.
+    const MIXER: u64 = 0xD6E8_FEB8_6659_FD93;
+    let mix = |bits: u64| (bits ^ bits >> 32).wrapping_mul(MIXER);
+    for (spot, &key) in spots.iter_mut().zip(keys) {
+        let hash = mix(mix(key as u64));
+        *spot = ((hash >> 32) * u64::from(words)) >> 32 << 32 | u64::from(hash as u32 >> 8);
     }
 }
 

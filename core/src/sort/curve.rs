@@ -12,67 +12,83 @@ use crate::base::vectors::vectorised;
 const CELL_BITS: u32 = 12;
 const CELLS: usize = 1 << CELL_BITS;
 
-/// Heights, and places within a cell, have this many bits after the point.
-const FRACTION: u32 = 16;
+/// The most buckets. The ends of more would not stay cached.
+pub(super) const MAX_BUCKETS: usize = 1024;
 
-/// Buckets are found for this many items at once, in a loop that vectorises.
+/// Heights are in such parts of a bucket, which makes them 16 bits.
+const PARTS: usize = (1 << 16) / MAX_BUCKETS;
+
+/// A place in the range is a cell, and this many bits for how far along it.
+const ALONG_BITS: u32 = 16;
+
+/// Places are found for this many items at once, in a loop that vectorises.
 const BATCH: usize = 256;
 
-/// A function from first words to buckets that never decreases.
-pub(super) struct Curve {
-    pub buckets: usize,
+/// The range of the first words that the cells cover.
+#[derive(Clone, Copy)]
+struct Range {
     min: i64,
     max: i64,
     /// Stretches the range to 64 bits.
     stretch: u32,
-    /// The height at the start of each cell, in buckets, and 32 bits up its rise across the cell.
-    cells: Vec<u64>,
+}
+
+impl Range {
+    #[inline(always)]
+    fn place<T: Sortable>(self, item: T) -> u32 {
+        let offset = item.word(0).max(self.min).min(self.max).wrapping_sub(self.min) as u64;
+        (offset << self.stretch >> (64 - CELL_BITS - ALONG_BITS)) as u32
+    }
+
+    #[inline(always)]
+    fn place_all<T: Sortable>(self, items: &[T], places: &mut [u32]) {
+        for (place, &item) in places.iter_mut().zip(items) {
+            *place = self.place(item);
+        }
+    }
+}
+
+/// The bucket of a place, given the curve's heights.
+#[inline(always)]
+fn bucket(heights: &[u16], place: u32) -> usize {
+    let (cell, along) = ((place >> ALONG_BITS) as usize % CELLS, place % (1 << ALONG_BITS));
+    let (start, end) = (u32::from(heights[cell]), u32::from(heights[cell + 1]));
+    (start + (((end - start) * along) >> ALONG_BITS)) as usize / PARTS
+}
+
+/// A function from first words to buckets that never decreases.
+pub(super) struct Curve {
+    pub buckets: usize,
+    range: Range,
+    /// At the start of each cell, and at the end of the last.
+    heights: Vec<u16>,
 }
 
 impl Curve {
-    pub const BYTES: usize = CELLS * size_of::<u64>();
+    pub const BYTES: usize = CELLS * size_of::<u16>();
 
-    /// The curve of a sorted sample that is not empty, for fewer than 65,536 buckets.
+    /// The curve of a sorted sample that is not empty, with up to [`MAX_BUCKETS`] of `buckets`.
     pub fn through<T: Sortable>(sample: &[T], buckets: usize) -> Result<Self> {
+        let buckets = buckets.min(MAX_BUCKETS);
         // The outermost items go to the end buckets anyway, and could leave most cells empty.
         let outer = sample.len() / buckets / 4;
         let sample = &sample[outer..sample.len() - outer];
         let (min, max) = (sample[0].word(0), sample[sample.len() - 1].word(0));
-        let stretch = max.abs_diff(min).leading_zeros().min(63);
-        let mut curve = Self { buckets, min, max, stretch, cells: memory::zeroed(CELLS)? };
-        for &item in sample {
-            let (cell, _) = curve.locate(item);
-            curve.cells[cell] += 1;
+        let range = Range { min, max, stretch: max.abs_diff(min).leading_zeros().min(63) };
+        let (mut heights, mut below) = (memory::zeroed(CELLS + 1)?, 0);
+        for (cell, height) in (0..).zip(&mut heights) {
+            let is_below = |item: &&T| range.place(**item) >> ALONG_BITS < cell;
+            below += sample[below..].iter().take_while(is_below).count();
+            *height = (below as u64 * (buckets * PARTS - 1) as u64 / sample.len() as u64) as u16;
         }
-        let top = ((buckets as u64) << FRACTION) - 1;
-        let (mut below, mut height) = (0, 0);
-        for cell in &mut curve.cells {
-            below += *cell;
-            let next = below * top / sample.len() as u64;
-            (*cell, height) = ((next - height) << 32 | height, next);
-        }
-        Ok(curve)
-    }
-
-    /// An item's cell, and how far along it the item is.
-    #[inline(always)]
-    fn locate<T: Sortable>(&self, item: T) -> (usize, u64) {
-        let word = item.word(0).max(self.min).min(self.max);
-        let place = (word.wrapping_sub(self.min) as u64) << self.stretch;
-        ((place >> (64 - CELL_BITS)) as usize, place << CELL_BITS >> (64 - FRACTION))
-    }
-
-    #[inline(always)]
-    fn bucket<T: Sortable>(&self, item: T) -> usize {
-        let (cell, along) = self.locate(item);
-        let cell = self.cells[..CELLS][cell];
-        ((u64::from(cell as u32) + (((cell >> 32) * along) >> FRACTION)) >> FRACTION) as usize
+        Ok(Self { buckets, range, heights })
     }
 
     /// Whether no bucket gets over four times its share of a sorted sample, or over half of it.
     pub fn spreads<T: Sortable>(&self, sample: &[T]) -> bool {
         let most = (4 * sample.len() / self.buckets).min(sample.len() / 2);
-        sample.chunk_by(|&a, &b| self.bucket(a) == self.bucket(b)).all(|run| run.len() <= most)
+        let bucket = |item: &T| bucket(&self.heights, self.range.place(*item));
+        sample.chunk_by(|a, b| bucket(a) == bucket(b)).all(|run| run.len() <= most)
     }
 
     /// Calls `visit` with each item and its bucket.
@@ -82,21 +98,16 @@ impl Curve {
         items: &[T],
         mut visit: impl FnMut(T, usize) -> Result<()>,
     ) -> Result<()> {
-        let mut buckets = [0; BATCH];
+        let (mut places, heights) = ([0; BATCH], &self.heights[..=CELLS]);
         for batch in items.chunks(BATCH) {
             vectorised(
                 #[inline(always)]
-                || self.find(batch, &mut buckets),
+                || self.range.place_all(batch, &mut places),
             );
-            batch.iter().zip(&buckets).try_for_each(|(&item, &at)| visit(item, at as usize))?;
+            for (&item, &place) in batch.iter().zip(&places) {
+                visit(item, bucket(heights, place))?;
+            }
         }
         Ok(())
-    }
-
-    #[inline(always)]
-    fn find<T: Sortable>(&self, items: &[T], buckets: &mut [u32; BATCH]) {
-        for (bucket, &item) in buckets.iter_mut().zip(items) {
-            *bucket = self.bucket(item) as u32;
-        }
     }
 }

@@ -14,6 +14,9 @@ const CHUNK: usize = 8 * 1024;
 /// Held items are looked at again with each chunk. Past this many chunks of them, dealing is faster.
 const MAX_HELD: usize = 12;
 
+/// With little jitter, nearly every group of this many items is ready as a whole.
+const GROUP: usize = 16;
+
 /// Sorts `list`, whose first words are `keys`. Returns `false` if it is too far from either order,
 /// perhaps after handing on a part.
 pub(super) fn sort<T: Sortable>(
@@ -48,7 +51,10 @@ pub(super) fn sort<T: Sortable>(
         let is_last = index + 1 == chunks.count();
         let limit = i64::try_from(limit).ok().filter(|_| !is_last);
         let ready_len;
-        (ready_len, held_len) = split(parts, limit, &mut ready, &mut spare);
+        (ready_len, held_len) = vectorised(
+            #[inline(always)]
+            || split(parts, limit, &mut ready, &mut spare),
+        );
         std::mem::swap(&mut held, &mut spare);
         radix::sort(ws, &mut ready[..ready_len], &mut spare[..ready_len])?;
         emit(&ready[..ready_len])?;
@@ -122,6 +128,7 @@ fn least(keys: &[i64]) -> i64 {
 
 /// Copies the items below `limit`, or all if there is none, to `ready` and the others to `held`.
 /// Returns how many went to each.
+#[inline(always)]
 fn split<T: Sortable>(
     parts: [&[T]; 2],
     limit: Option<i64>,
@@ -129,9 +136,15 @@ fn split<T: Sortable>(
     held: &mut [T],
 ) -> (usize, usize) {
     let (mut ready_len, mut held_len) = (0, 0);
-    for part in parts {
-        for &item in part {
-            let is_ready = limit.is_none_or(|limit| item.word(0) < limit);
+    let is_ready = |item: &T| limit.is_none_or(|limit| item.word(0) < limit);
+    for group in parts.into_iter().flat_map(|part| part.chunks(GROUP)) {
+        if group.iter().filter(|item| is_ready(item)).count() == GROUP {
+            ready[ready_len..][..GROUP].copy_from_slice(&group[..GROUP]);
+            ready_len += GROUP;
+            continue;
+        }
+        for item in group {
+            let (item, is_ready) = (*item, is_ready(item));
             (ready[ready_len], held[held_len]) = (item, item);
             ready_len += usize::from(is_ready);
             held_len += usize::from(!is_ready);

@@ -2,7 +2,7 @@
 //!
 //! One pass deals it to buckets that take pages from a pool, so that nothing is counted first.
 
-use super::curve::Curve;
+use super::curve::{Curve, MAX_BUCKETS};
 use super::{Emit, Sortable, sort_and_emit};
 use crate::base::memory;
 use crate::base::sample::{self, Plan};
@@ -14,9 +14,6 @@ const PAGE: usize = 512;
 
 /// Buckets of about this many items are sorted within the L2 cache.
 const BUCKET: usize = 8 * 1024;
-
-/// The ends of more buckets than this would not stay cached.
-const MAX_BUCKETS: usize = 1024;
 
 /// Sampled items to a bucket. An uneven bucket costs little here.
 const SAMPLED: usize = 16;

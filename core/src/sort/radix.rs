@@ -5,6 +5,7 @@
 
 use super::Sortable;
 use crate::base::memory;
+use crate::base::source::read_all;
 use crate::base::vectors::vectorised;
 use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
@@ -14,6 +15,9 @@ pub(super) const SHORT: usize = 20;
 
 /// Lists up to this long stay in the cache, and are sorted by two digits at once.
 pub(super) const CACHED: usize = 1 << 16;
+
+/// A range of under this many values to an item takes one pass, with a bucket for each value.
+const DENSE: u64 = 2;
 
 /// Longer lists take a digit of at most this many bits, so that the buckets' ends stay cached.
 const MAX_WIDE_BITS: u32 = 11;
@@ -28,13 +32,28 @@ pub(super) fn sort<T: Sortable>(ws: &Workspace, items: &mut [T], spare: &mut [T]
         return Ok(());
     }
     let span = Span::of(ws, items)?;
-    // Two digits have 16 or more values to an item, so that few items share both.
-    match items.len() {
-        ..=128 => by_two_digits::<T, 64>(ws, span, items, spare),
-        129..=2048 => by_two_digits::<T, 256>(ws, span, items, spare),
-        2049..=CACHED => by_two_digits::<T, 1024>(ws, span, items, spare),
-        _ => by_wide_digit(ws, span, items, spare),
+    // Two digits have 16 or more values to an item, so that few items share both. They are no wider
+    // than that, since the buckets' ends compete for the L1 cache.
+    let bits = match items.len() as u64 {
+        len if len > CACHED as u64 => return by_wide_digit(ws, span, items, spare),
+        len if span.range < DENSE * len => by_counting(span, items, spare)?,
+        ..=128 => by_two_digits::<T, 64>(span, items, spare),
+        129..=2048 => by_two_digits::<T, 256>(span, items, spare),
+        2049..=16384 => by_two_digits::<T, 512>(span, items, spare),
+        _ => by_two_digits::<T, 1024>(span, items, spare),
+    };
+    if span.bits() <= bits && span.word == T::WORDS - 1 {
+        return Ok(());
     }
+    // What is left is to sort each run of items that share those bits and are out of order.
+    let (prefix, mut done) = (span.leading::<T>(bits), 0);
+    while let Some(fall) = items[done..].windows(2).position(|pair| pair[1] < pair[0]) {
+        let (at, shared) = (done + fall, prefix(&items[done + fall]));
+        let start = at - items[..at].iter().rev().take_while(|item| prefix(item) == shared).count();
+        done = at + items[at..].iter().take_while(|item| prefix(item) == shared).count();
+        sort(ws, &mut items[start..done], &mut spare[start..done])?;
+    }
+    Ok(())
 }
 
 /// The range of the first word in which some items differ.
@@ -42,7 +61,7 @@ pub(super) fn sort<T: Sortable>(ws: &Workspace, items: &mut [T], spare: &mut [T]
 struct Span {
     word: usize,
     min: i64,
-    bits: u32,
+    range: u64,
 }
 
 impl Span {
@@ -64,53 +83,54 @@ impl Span {
                 break;
             }
         }
-        Ok(Self { word, min, bits: 64 - max.abs_diff(min).leading_zeros() })
+        Ok(Self { word, min, range: max.abs_diff(min) })
+    }
+
+    fn bits(self) -> u32 {
+        64 - self.range.leading_zeros()
     }
 
     /// A function from an item to the leading `bits` of its place in the range.
-    fn leading<T: Sortable>(self, bits: u32) -> impl Fn(&T) -> usize {
-        let shift = self.bits.saturating_sub(bits);
+    fn leading<T: Sortable>(self, bits: u32) -> impl Fn(&T) -> usize + Copy {
+        let shift = self.bits().saturating_sub(bits);
         move |item| (item.word(self.word).wrapping_sub(self.min) as u64 >> shift) as usize
     }
 }
 
-/// Sorts by the two leading digits in base `BASE`, the lesser first, and then each run of items
-/// that share both and are out of order.
+/// Sorts by the whole word. Returns its bits.
+fn by_counting<T: Sortable>(span: Span, items: &mut [T], spare: &mut [T]) -> Result<u32> {
+    let digit = span.leading::<T>(64);
+    let mut ends: Vec<u32> = memory::zeroed(span.range as usize + 1)?;
+    spare.copy_from_slice(items);
+    spare.iter().for_each(|item| ends[digit(item)] += 1);
+    counts_to_starts(&mut ends);
+    scatter(spare, items, &mut ends, digit);
+    Ok(64)
+}
+
+/// Sorts by the two leading digits in base `BASE`, the lesser first. Returns their bits.
 fn by_two_digits<T: Sortable, const BASE: usize>(
-    ws: &Workspace,
     span: Span,
     items: &mut [T],
     spare: &mut [T],
-) -> Result<()> {
+) -> u32 {
     let prefix = span.leading::<T>(2 * BASE.ilog2());
-    let (mut low, mut high) = ([0u32; BASE], [0u32; BASE]);
     vectorised(
         #[inline(always)]
-        || {
-            for item in &*items {
-                low[prefix(item) % BASE] += 1;
-                high[prefix(item) / BASE % BASE] += 1;
+        move || {
+            let (prefix, items, spare) = (prefix, items, spare);
+            let (mut low, mut high) = ([0u32; BASE], [0u32; BASE]);
+            for prefix in items.iter().map(prefix) {
+                low[prefix % BASE] += 1;
+                high[prefix / BASE % BASE] += 1;
             }
             counts_to_starts(&mut low);
-            scatter(items, spare, &mut low, |item| prefix(item) % BASE);
-            if span.bits <= BASE.ilog2() {
-                return items.copy_from_slice(spare);
-            }
             counts_to_starts(&mut high);
+            scatter(items, spare, &mut low, |item| prefix(item) % BASE);
             scatter(spare, items, &mut high, |item| prefix(item) / BASE % BASE);
         },
     );
-    if span.bits <= 2 * BASE.ilog2() && span.word == T::WORDS - 1 {
-        return Ok(());
-    }
-    let mut done = 0;
-    while let Some(fall) = items[done..].windows(2).position(|pair| pair[1] < pair[0]) {
-        let (at, shared) = (done + fall, prefix(&items[done + fall]));
-        let start = at - items[..at].iter().rev().take_while(|item| prefix(item) == shared).count();
-        done = at + items[at..].iter().take_while(|item| prefix(item) == shared).count();
-        sort(ws, &mut items[start..done], &mut spare[start..done])?;
-    }
-    Ok(())
+    2 * BASE.ilog2()
 }
 
 /// Deals by the leading digit, and sorts each bucket.
@@ -130,13 +150,13 @@ fn by_wide_digit<T: Sortable>(
     counts_to_starts(&mut ends);
     for chunk in items.chunks(STRIDE) {
         ws.poll()?;
-        scatter(chunk, spare, &mut ends, &digit);
+        scatter(chunk, spare, &mut ends, digit);
     }
     let mut start = 0;
     for end in ends.into_iter().map(|end| end as usize) {
         let (bucket, home) = (&mut spare[start..end], &mut items[start..end]);
         sort(ws, bucket, home)?;
-        crate::base::source::read_all(ws, &&*bucket, home)?;
+        read_all(ws, &&*bucket, home)?;
         start = end;
     }
     Ok(())

@@ -3,8 +3,9 @@
 use std::hint::select_unpredictable;
 
 use crate::base::memory;
+use crate::base::packed_tape::PackedTape;
 use crate::base::source::Scan;
-use crate::{Result, Source, Tape, Workspace};
+use crate::{Result, Source, Workspace};
 
 /// A list from its last item to its first.
 pub(super) struct Backwards<'a>(pub &'a dyn Source<i64>);
@@ -26,18 +27,18 @@ pub(super) fn by_runs<'w>(
     ws: &'w Workspace<'w>,
     keys: &dyn Source<i64>,
     values: &dyn Source<i64>,
-) -> Result<Tape<'w, i64>> {
+) -> Result<PackedTape<'w>> {
     let len = values.count();
     let chunk = len.min(ws.chunk::<i64>() as u64) as usize;
-    let mut out = Tape::new(ws, len)?;
+    let mut out = PackedTape::new(ws, len)?;
     let (mut buffer, mut turned) = (memory::zeroed(chunk)?, memory::zeroed(chunk)?);
     let mut depths = memory::zeroed(chunk)?;
-    let copy = |range: std::ops::Range<u64>, buffer: &mut [i64], out: &mut Tape<i64>| {
+    let copy = |range: std::ops::Range<u64>, buffer: &mut [i64], out: &mut PackedTape| {
         range.clone().step_by(chunk).try_for_each(|start| {
             ws.poll()?;
             let part = &mut buffer[..(range.end - start).min(chunk as u64) as usize];
             values.read(start, part)?;
-            out.extend(part)
+            out.extend(part, |&value| value)
         })
     };
     // The run that the chunks so far begin with may begin earlier. It ends at `open_end`.
@@ -53,7 +54,7 @@ pub(super) fn by_runs<'w>(
         copy(start + tail as u64..open_end, &mut buffer, &mut out)?;
         values.read(start, &mut buffer[..keys.len()])?;
         turn(&keys[head..tail], &buffer[head..tail], &mut depths, &mut turned[head..tail]);
-        out.extend(&turned[head..tail])?;
+        out.extend(&turned[head..tail], |&value| value)?;
         (open_key, open_end) = (Some(keys[0]), start + head as u64);
     }
     copy(0..open_end, &mut buffer, &mut out)?;

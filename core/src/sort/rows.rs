@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use bytemuck::{Pod, Zeroable};
 
 use super::Sortable;
+use crate::base::source::for_each_piece;
 use crate::{PACKED_KEYS, Result, Source};
 
 /// One or two words that order a row, and then the value that it carries.
@@ -75,19 +76,4 @@ impl<const N: usize> Source<Row<N>> for Rows<'_, N> {
             Ok(())
         })
     }
-}
-
-/// Cuts a read from `start` on where packed blocks end, and has `fill` do each piece.
-pub(super) fn for_each_piece<T>(
-    mut start: u64,
-    mut out: &mut [T],
-    mut fill: impl FnMut(u64, &mut [T]) -> Result<()>,
-) -> Result<()> {
-    while !out.is_empty() {
-        let rest_of_block = PACKED_KEYS - (start % PACKED_KEYS as u64) as usize;
-        let (now, later) = out.split_at_mut(out.len().min(rest_of_block));
-        fill(start, now)?;
-        (start, out) = (start + now.len() as u64, later);
-    }
-    Ok(())
 }

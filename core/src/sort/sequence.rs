@@ -7,7 +7,8 @@ use super::trend::{FEW, is_in_order, trend};
 use super::words::words;
 use super::{nearly, sorted};
 use crate::base::memory;
-use crate::{Result, Source, Tape, Workspace};
+use crate::base::packed_tape::PackedTape;
+use crate::{Result, Source, Workspace};
 
 /// `values` in the order of the columns `keys`, which are all as long. Rows with equal keys keep
 /// their order. Returns `None` if the rows are in that order already.
@@ -54,10 +55,10 @@ fn by_words<'w>(
     ws: &'w Workspace<'w>,
     words: &[&dyn Source<i64>],
     values: &dyn Source<i64>,
-) -> Result<Tape<'w, i64>> {
+) -> Result<PackedTape<'w>> {
     // The smallest blocks cannot hold a row of two words and a value.
     let width = if ws.per_block::<Row<3>>() > 0 { 2 } else { 1 };
-    let mut columns: Vec<Tape<i64>> = Vec::new();
+    let mut columns: Vec<PackedTape> = Vec::new();
     let mut given = memory::with_capacity(words.len() + 1)?;
     given.push(values);
     given.extend(words);
@@ -83,20 +84,20 @@ fn by_words<'w>(
     }
 }
 
-fn by_rows<'w, const N: usize>(ws: &'w Workspace<'w>, rows: &Rows<N>) -> Result<Tape<'w, i64>> {
+fn by_rows<'w, const N: usize>(ws: &'w Workspace<'w>, rows: &Rows<N>) -> Result<PackedTape<'w>> {
     let len = rows.count();
     // The values stay in memory if they fit beside the rows and the room to sort them.
     let fits = len <= (ws.capacity::<i64>() / (2 * N + 1)) as u64;
-    let new_tape = || if fits { Tape::new(ws, len) } else { Ok(Tape::holding(ws, 0)) };
+    let new_tape = || if fits { PackedTape::new(ws, len) } else { Ok(PackedTape::on_disk(ws)) };
     let mut out = new_tape()?;
-    if nearly::sort(ws, rows.0[0], rows, &mut |rows| out.extend_mapped(rows, Row::value))? {
+    if nearly::sort(ws, rows.0[0], rows, &mut |rows| out.extend(rows, Row::value))? {
         return Ok(out);
     }
     if out.count() > 0 {
         drop(out);
         out = new_tape()?;
     }
-    sorted(ws, rows, &mut |rows| out.extend_mapped(rows, Row::value))?;
+    sorted(ws, rows, &mut |rows| out.extend(rows, Row::value))?;
     Ok(out)
 }
 

@@ -106,3 +106,42 @@ fn sequences_long_lists() {
         check_sequence(&ws, &host, &any_columns(rng, 200_000), rng);
     });
 }
+
+#[test]
+fn sequences_reversed_runs_of_any_length() {
+    for_seeds(400, |rng| {
+        let host = tiny_host(rng);
+        let (share, mut key) = (0.5f64.powi(rng.random_range(0..9)), 0);
+        let mut next = || {
+            key -= i64::from(rng.random_bool(share));
+            key
+        };
+        let columns = [(0..1500).map(|_| next()).collect(), (0..1500).collect()];
+        check_sequence(&any_workspace(&host, rng), &host, &columns, rng);
+    });
+}
+
+#[test]
+fn a_strictly_monotone_first_key_is_the_only_column_read() {
+    let (host, unread) = (TestHost::new(64), TestHost::new(64));
+    let ws = Workspace::new(&host, 4096);
+    for (len, step) in [(4, 1), (5000, 1), (5000, -1)] {
+        let first: Vec<i64> = (0..len).map(|at| at * step).collect();
+        let other = unread.spilled(&first);
+        let result = sequence::sequence(&ws, &[&&first[..], &other], &other).unwrap();
+        assert_eq!(result.is_some(), step < 0);
+        assert_eq!(host.transfers.get() + unread.transfers.get(), 0);
+    }
+}
+
+#[test]
+fn nearly_ordered_keys_write_only_the_result() {
+    for_seeds(4, |rng| {
+        let (host, sign) = (TestHost::new(8192), if rng.random() { 1 } else { -1 });
+        let keys: Vec<i64> = (0..200_000).map(|at| sign * at + rng.random_range(0..3000)).collect();
+        let ws = Workspace::new(&host, 1 << 19);
+        sequence::sequence(&ws, &[&&keys[..]], &&keys[..]).unwrap().unwrap();
+        // Sorted, the keys pack to under a byte each.
+        assert!(host.transfers.get() < 200_000 / 8192);
+    });
+}

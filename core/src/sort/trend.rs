@@ -29,7 +29,7 @@ pub(super) fn trend(ws: &Workspace, keys: &[&dyn Source<i64>]) -> Result<Trend> 
 fn look(ws: &Workspace, keys: &[&dyn Source<i64>], enough: fn(Trend) -> bool) -> Result<Trend> {
     let len = keys.first().map_or(0, |key| key.count());
     let (mut few, mut many);
-    let (buffer, signs): (&mut [i64], &mut [i8]) = if len <= FEW as u64 {
+    let (buffer, tied): (&mut [i64], &mut [u8]) = if len <= FEW as u64 {
         few = ([0; FEW + 1], [0; FEW]);
         (&mut few.0, &mut few.1)
     } else {
@@ -40,24 +40,24 @@ fn look(ws: &Workspace, keys: &[&dyn Source<i64>], enough: fn(Trend) -> bool) ->
     let (mut trend, mut start) = (Trend::default(), 0);
     while start < len && !enough(trend) {
         ws.poll()?;
-        let rows = (len - start).min(signs.len() as u64) as usize;
+        let rows = (len - start).min(tied.len() as u64) as usize;
         // The list's first row has no step before it. `buffer[0]` is for the row before a chunk.
         let skip = usize::from(start == 0);
-        let signs = &mut signs[skip..rows];
-        signs.fill(0);
+        let tied = &mut tied[skip..rows];
+        tied.fill(1);
         let mut ties = false;
         for key in keys {
-            if start > 0 && signs[0] == 0 {
+            if start > 0 && tied[0] == 1 {
                 key.read(start - 1, &mut buffer[..1])?;
             }
             key.read(start, &mut buffer[1..=rows])?;
-            let (least, most);
-            (least, most, ties) = vectorised(
+            let steps = vectorised(
                 #[inline(always)]
-                || break_ties(&buffer[skip..=rows], signs),
+                || break_ties(&buffer[skip..=rows], tied),
             );
-            trend.falls |= least < 0;
-            trend.rises |= most > 0;
+            trend.rises |= steps.rises;
+            trend.falls |= steps.falls;
+            ties = steps.ties;
             if !ties || enough(trend) {
                 break;
             }
@@ -68,14 +68,16 @@ fn look(ws: &Workspace, keys: &[&dyn Source<i64>], enough: fn(Trend) -> bool) ->
     Ok(trend)
 }
 
-/// Gives each sign that is 0 the sign of its step in `keys`. Returns the least and the greatest
-/// sign, and whether any is still 0.
+/// The trend of the steps of `keys` where `tied` is 1. Leaves it 1 only where they tie too.
 #[inline(always)]
-fn break_ties(keys: &[i64], signs: &mut [i8]) -> (i8, i8, bool) {
-    for ((sign, before), key) in signs.iter_mut().zip(keys).zip(&keys[1..]) {
-        *sign = if *sign == 0 { i8::from(key > before) - i8::from(key < before) } else { *sign };
+fn break_ties(keys: &[i64], tied: &mut [u8]) -> Trend {
+    // Sums vectorise where flags do not.
+    let (mut rises, mut falls, mut ties) = (0u32, 0u32, 0u32);
+    for ((tied, before), key) in tied.iter_mut().zip(keys).zip(&keys[1..]) {
+        rises += u32::from(*tied) & u32::from(key > before);
+        falls += u32::from(*tied) & u32::from(key < before);
+        *tied &= u8::from(key == before);
+        ties += u32::from(*tied);
     }
-    signs.iter().fold((0, 0, false), |(least, most, ties), &sign| {
-        (least.min(sign), most.max(sign), ties | (sign == 0))
-    })
+    Trend { rises: rises > 0, falls: falls > 0, ties: ties > 0 }
 }

@@ -1,8 +1,7 @@
 //! Key columns in as few words as their ranges allow, with the same order.
 
-use super::rows::for_each_piece;
 use crate::base::memory;
-use crate::base::source::for_each_chunk;
+use crate::base::source::{for_each_chunk, for_each_piece};
 use crate::base::vectors::vectorised;
 use crate::{PACKED_KEYS, Result, Source, Workspace};
 

@@ -77,17 +77,24 @@ fn statistics() {
 
 #[test]
 fn sequences() {
-    let values = keys(Shape::Random, 300);
+    let check = |first: &[i64], columns: usize| {
+        let values = keys(Shape::Random, first.len());
+        survives_every_fault("sequence", 2048, |ws, host| {
+            let (first, values) = (host.spilled(first), host.spilled(&values));
+            let keys: [&dyn Source<i64>; 4] = [&first, &values, &first, &values];
+            let sorted = crate::sequence(ws, &keys[..columns], &values)?.unwrap();
+            Ok(load(ws, &*sorted)?.into_owned())
+        });
+    };
     for shape in [Shape::Random, Shape::Jitter(4), Shape::TiedJitter(2), Shape::Distinct(3)] {
         let first = keys(shape, 300);
-        let backwards: Vec<_> = first.iter().map(|key| !key).collect();
-        for (first, columns) in [(&first, 1), (&backwards, 1), (&first, 2)] {
-            survives_every_fault("sequence", 2048, |ws, host| {
-                let (first, values) = (host.spilled(first), host.spilled(&values));
-                let keys: [&dyn Source<i64>; 2] = [&first, &values];
-                let sorted = crate::sequence(ws, &keys[..columns], &values)?.unwrap();
-                Ok(load(ws, &*sorted)?.into_owned())
-            });
-        }
+        check(&first, 1);
+        check(&first.iter().map(|key| !key).collect::<Vec<_>>(), 1);
+        check(&first, 2);
     }
+    check(&keys(Shape::Random, 10), 2);
+    check(&keys(Shape::Random, 100), 4);
+    check(&keys(Shape::Reversed, 100), 1);
+    // Reversed with ties, and long enough for the result to go to disk.
+    check(&(0..1100).map(|at| -at / 20).collect::<Vec<_>>(), 1);
 }
