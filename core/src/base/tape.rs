@@ -41,6 +41,8 @@ impl<'w, T: Pod> Tape<'w, T> {
             self.make_room(1)?;
         }
         self.tail.push(item);
+        // With hundreds of tapes filled at once, the CPU cannot tell which line comes next.
+        memory::prefetch(self.tail.as_ptr_range().end);
         Ok(())
     }
 

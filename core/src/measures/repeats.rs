@@ -16,8 +16,8 @@ use crate::{Result, Source, Tape, Workspace, sort};
 /// A shorter list sorts as fast as it is filtered.
 const MIN_FILTERED: u64 = 4096;
 
-/// Keys to a word of the first filter, which then catches under one in a hundred by chance.
-const KEYS_PER_WORD: u64 = 4;
+/// Keys to a word of the first filter, which then catches about one in a hundred by chance.
+const KEYS_PER_WORD: u64 = 8;
 
 /// The filters are given up once more than one key in this many is caught.
 const MAX_CAUGHT: usize = 16;
@@ -69,7 +69,7 @@ fn suspects<'w>(ws: &'w Workspace<'w>, keys: &dyn Source<i64>) -> Result<Option<
     }
     drop(seen);
 
-    let mut wanted = Filter::new(ws, caught.len() + 1)?;
+    let mut wanted = Filter::new(ws, caught.len() / 2 + 1)?;
     for_each_chunk(ws, &&caught[..], |chunk| {
         wanted.probe(chunk, |_, word, bits| *word |= bits);
         Ok(())

@@ -18,9 +18,6 @@ const BUCKET: usize = 8 * 1024;
 /// Sampled items to a bucket. An uneven bucket costs little here.
 const SAMPLED: usize = 16;
 
-/// A bucket's end is fetched this many items before it is written.
-const AHEAD: usize = 8;
-
 /// Sorts a list of several buckets that takes at most half the budget. Returns `false`, with
 /// nothing handed on, if one bucket gets so much of it that the rest of the budget cannot sort it.
 pub(super) fn sort<T: Sortable>(
@@ -48,7 +45,7 @@ pub(super) fn sort<T: Sortable>(
         curve.for_each(chunk, |item, bucket| {
             let at = ends[bucket];
             pool[at] = item;
-            memory::prefetch(pool.as_ptr().wrapping_add(at + AHEAD));
+            memory::prefetch(pool.as_ptr().wrapping_add(at + 1));
             ends[bucket] = at + 1;
             if (at + 1) % PAGE == 0 {
                 (next_page[at / PAGE], ends[bucket]) = (unused as u32, unused * PAGE);

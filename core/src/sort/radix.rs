@@ -47,7 +47,8 @@ pub(super) fn sort<T: Sortable>(ws: &Workspace, items: &mut [T], spare: &mut [T]
     }
     // What is left is to sort each run of items that share those bits and are out of order.
     let (prefix, mut done) = (span.leading::<T>(bits), 0);
-    while let Some(fall) = items[done..].windows(2).position(|pair| pair[1] < pair[0]) {
+    let falls = |two: &[T]| two[1].word(0) <= two[0].word(0) && two[1] < two[0];
+    while let Some(fall) = items[done..].windows(2).position(falls) {
         let (at, shared) = (done + fall, prefix(&items[done + fall]));
         let start = at - items[..at].iter().rev().take_while(|item| prefix(item) == shared).count();
         done = at + items[at..].iter().take_while(|item| prefix(item) == shared).count();
