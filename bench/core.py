@@ -4,7 +4,9 @@ import csv
 import functools
 import itertools
 import math
+import os
 import subprocess
+import sys
 
 from matplotlib.figure import Figure
 
@@ -12,12 +14,34 @@ from bench.report import Report
 from bench.tables import Tables
 from harness import ROOT
 
+# Prints the median nanoseconds a key, for keys like those of the "random" shape.
+NUMPY_SORT = """
+import statistics, sys, time, numpy
+keys = numpy.random.default_rng(1).random(int(sys.argv[1])).view(numpy.int64)
+times = []
+for _ in range(9):
+    copy = keys.copy()
+    start = time.perf_counter_ns()
+    copy.sort()
+    times.append(time.perf_counter_ns() - start)
+print(statistics.median(times) / len(keys))
+"""
+
 
 @functools.cache
 def measure(what: str, rows: int) -> list[dict[str, str]]:
     command = f"cargo bench --quiet --locked -p inversions-core --bench core -- {what} {rows}"
     output = subprocess.check_output(command.split(), cwd=ROOT, text=True)
     return list(csv.DictReader(output.splitlines(), delimiter="\t"))
+
+
+def numpy_sort(rows: int) -> float:
+    """Nanoseconds a key at NumPy's faster setting. Its AVX-512 sort is the slower on some CPUs."""
+    command = [sys.executable, "-c", NUMPY_SORT, str(rows)]
+    return min(
+        float(subprocess.check_output(command, env=os.environ | {"NPY_DISABLE_CPU_FEATURES": off}))
+        for off in ["", "X86_V4 AVX512_ICL AVX512_SPR"]
+    )
 
 
 def speed(report: Report, tables: Tables) -> None:
@@ -29,6 +53,8 @@ def speed(report: Report, tables: Tables) -> None:
     for shape, row in rows.items():
         columns = {
             "Exact": "exact",
+            "Loaded first": "loaded",
+            "In 4MB": "spilled",
             "Portable": "portable",
             "Estimate": "approx",
             "`sort_unstable`": "sort_unstable",
@@ -41,6 +67,7 @@ def speed(report: Report, tables: Tables) -> None:
 
     target = functools.partial(report.target, "core")
     target("random keys, over `sort_unstable`", ns("exact") / ns("sort_unstable"), most=0.9)
+    target("random keys, over NumPy's sort", ns("exact") / numpy_sort(tables.rows), most=0.65)
     target("times as fast as `kendalls`", ns("kendalls") / ns("exact"), least=10)
     target("the same, portable kernel", ns("kendalls") / ns("portable"), least=3)
     target("slowest other shape, over random", share(*(rows.keys() - {"random"})), most=1)

@@ -20,6 +20,9 @@ const SHAPES: [(&str, Shape); 8] = [
     ("10 values", Shape::Distinct(10)),
 ];
 
+/// PostgreSQL's default `work_mem`.
+const TIGHT: usize = 4 << 20;
+
 const ROUNDS: usize = 9;
 
 fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
@@ -32,22 +35,31 @@ pub fn run(len: usize) -> Result<()> {
     let host = TestHost::new(BLOCK_SIZE);
     let (fastest, portable) =
         (Workspace::new(&host, AMPLE), Workspace::new(&host, AMPLE).portable());
+    let tight = Workspace::new(&host, TIGHT);
     let accuracy = Accuracy { epsilon: 0.01, delta: (1.0 / len as f64).min(0.001) };
     let positions: Vec<i64> = (0..len as i64).collect();
-    println!("shape\tinversions\texact\tportable\tapprox\tsort_unstable\tkendalls\tregime\tkernel");
+    println!(
+        "shape\tinversions\texact\tportable\tapprox\tsort_unstable\tkendalls\tloaded\tspilled\tregime\tkernel"
+    );
     for (name, shape) in SHAPES {
         let keys = crate::keys(shape, len);
         let list = List::Plain(&&keys[..]);
         let pairs = count(&fastest, list)?.pairs;
         assert_eq!(count(&portable, list)?.pairs, pairs);
+        // A source that is not a slice has to be loaded, or read in passes.
+        let stored = List::Plain(&host.spilled(&keys));
+        assert_eq!(count(&fastest, stored)?.pairs, pairs);
+        assert_eq!(count(&tight, stored)?.pairs, pairs);
         // The contestants take turns, and each is judged by its median.
-        let mut times: [Vec<f64>; 5] = Default::default();
+        let mut times: [Vec<f64>; 7] = Default::default();
         for round in 0..ROUNDS {
             times[0].push(seconds(|| count(&fastest, list)));
             times[1].push(seconds(|| count(&portable, list)));
             times[2].push(seconds(|| estimate(&fastest, list, accuracy, round as u64)));
             let mut copy = keys.clone();
             times[3].push(seconds(|| black_box(&mut copy).sort_unstable()));
+            times[5].push(seconds(|| count(&fastest, stored)));
+            times[6].push(seconds(|| count(&tight, stored)));
             if round % 3 == 0 {
                 times[4].push(seconds(|| kendalls::tau_b(&positions, &keys)));
             }

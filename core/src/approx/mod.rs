@@ -76,6 +76,8 @@ fn approximate<P: Point>(
             let hits = draws::in_memory(ws, &points, i64::MAX, trials, rng)?;
             uniform_count(accuracy, len, hits, trials)
         }
+        // Counting easy cells costs less than drawing from them.
+        None if P::PLAIN && rounds::suits_cells(&points) => None,
         None => sample_cells(ws, &points, at_least, accuracy, rng)?,
     };
     sampled.map_or_else(|| rounds::in_memory(ws, points), Ok)

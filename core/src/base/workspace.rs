@@ -31,13 +31,22 @@ const MIN_BLOCKS: usize = 8;
 /// The largest budget. It keeps in-memory positions within `u32` and counts within `u64`.
 const MAX_MEMORY: u64 = 1 << 34;
 
+/// Sets of instructions, each of which includes those before it.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Instructions {
+    Portable,
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code, reason = "only x86-64 has it"))]
+    Avx2,
+    Avx512,
+}
+
 /// A memory budget and a [`Host`], shared by the steps of one computation.
 pub struct Workspace<'h> {
     host: &'h dyn Host,
     memory: usize,
     block_size: usize,
-    /// Whether to do without the instructions that only some CPUs have.
-    pub(crate) is_portable: bool,
+    /// The most that the kernel may use, if the CPU has them.
+    pub(crate) instructions: Instructions,
     blocks_made: Cell<u32>,
     /// Has capacity for every block made, so that freeing one never allocates.
     free_blocks: RefCell<Vec<u32>>,
@@ -51,7 +60,7 @@ impl<'h> Workspace<'h> {
             host,
             memory: ((memory as u64).min(MAX_MEMORY) as usize).max(MIN_BLOCKS * block_size),
             block_size,
-            is_portable: false,
+            instructions: Instructions::Avx512,
             blocks_made: Cell::new(0),
             free_blocks: RefCell::default(),
         }
@@ -60,7 +69,11 @@ impl<'h> Workspace<'h> {
     /// The same workspace, with the kernel that runs on every CPU.
     #[must_use]
     pub fn portable(self) -> Self {
-        Self { is_portable: true, ..self }
+        self.limited_to(Instructions::Portable)
+    }
+
+    pub(crate) fn limited_to(self, instructions: Instructions) -> Self {
+        Self { instructions, ..self }
     }
 
     /// How many `T` fit in the budget: the paper's M.

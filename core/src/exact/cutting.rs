@@ -12,7 +12,7 @@ use crate::base::point::Point;
 use crate::base::sample;
 use crate::base::source::for_each_chunk;
 use crate::exact::cell_sink::Sink;
-use crate::{Result, Source, Tape, Workspace};
+use crate::{Result, Source, Tape, Workspace, kernel};
 
 /// A cell closes at this many times `k` points, and carries at most `k` fewer into the next.
 /// The slack, compared with the paper's `2k` and `k`, lets a sample choose the floor.
@@ -57,8 +57,8 @@ impl<'w, P: Point> Cutting<'w, P> {
             }
             let room = CELL * self.k - self.cell.count();
             let span = &points[at..][..((points.len() - at) as u64).min(room) as usize];
-            let shallow =
-                span.iter().position(|point| point.key() < self.floor).unwrap_or(span.len());
+            let floor = self.floor;
+            let shallow = kernel::leading(self.ws, span, move |point| point.key() >= floor);
             self.cell.extend(&span[..shallow])?;
             at += shallow;
             if shallow as u64 == room {
@@ -111,10 +111,16 @@ impl<'w, P: Point> Cutting<'w, P> {
     fn reds_from(&self, key: i64) -> Result<(u64, u64)> {
         let (mut not_below, mut above) = (0, 0);
         for_each_chunk(self.ws, &self.cell, |chunk| {
-            for point in chunk {
-                not_below += u64::from(point.is_red() & (point.key() >= key));
-                above += u64::from(point.is_red() & (point.key() > key));
-            }
+            let (these_not_below, these_above) = kernel::vectorised(self.ws, || {
+                chunk.iter().fold((0, 0), |(not_below, above), point| {
+                    (
+                        not_below + u64::from(point.is_red() & (point.key() >= key)),
+                        above + u64::from(point.is_red() & (point.key() > key)),
+                    )
+                })
+            });
+            not_below += these_not_below;
+            above += these_above;
             Ok(())
         })?;
         Ok((not_below, above))

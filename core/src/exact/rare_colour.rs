@@ -6,7 +6,11 @@ use crate::base::memory;
 use crate::base::point::{Census, Point};
 use crate::base::source::{Scan, for_each_chunk};
 use crate::base::workspace::STRIDE;
-use crate::{Pair, Result, Source, Workspace, sort};
+use crate::{Pair, Result, Source, Workspace, kernel, sort};
+
+/// Points tested at once for lying in the gap last asked about. A group that does not is gone
+/// through again, so it is far shorter than the usual distance between outliers.
+const GROUP: usize = 64;
 
 /// A Fenwick tree over a fixed set of keys, each of which is present or not.
 struct FenwickTree {
@@ -51,6 +55,26 @@ impl FenwickTree {
             self.look_up(key);
         }
         self.answer.into()
+    }
+
+    /// The sum of [`Self::below`] over the red `points`.
+    fn below_reds<P: Point>(&mut self, ws: &Workspace, points: &[P]) -> u64 {
+        let mut count = 0;
+        for group in points.chunks(GROUP) {
+            let (from, to) = (self.from, self.to);
+            let (reds, in_gap) = kernel::vectorised(ws, move || {
+                group.iter().fold((0, 0), |(reds, in_gap), point| {
+                    let within = (from <= point.key()) & (point.key() <= to);
+                    (reds + u64::from(point.is_red()), in_gap + u64::from(point.is_red() & within))
+                })
+            });
+            count += if in_gap == reds {
+                reds * u64::from(self.answer)
+            } else {
+                group.iter().filter(|point| point.is_red()).map(|red| self.below(red.key())).sum()
+            };
+        }
+        count
     }
 
     fn look_up(&mut self, key: i64) {
@@ -117,8 +141,7 @@ pub(crate) fn count_against<P: Point>(
         let mut from = 0;
         while let Some(blue) = blues.peek() {
             let to = (blue.key as u64 - start).min(chunk.len() as u64) as usize;
-            let reds = chunk[from..to].iter().filter(|point| point.is_red());
-            count += u128::from(reds.map(|red| tally.below(red.key())).sum::<u64>());
+            count += u128::from(tally.below_reds(ws, &chunk[from..to]));
             if to == chunk.len() {
                 break;
             }

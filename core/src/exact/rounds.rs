@@ -93,11 +93,22 @@ pub(crate) fn easy<P: Point>(ws: &Workspace, points: &[P]) -> Result<Option<Coun
     Ok(pairs.map(|pairs| Count { pairs: pairs.into(), method: Method::Kernel }))
 }
 
+/// Whether cells could beat the kernel on a list in memory. For plain keys a cutting costs more
+/// than the radix step that it saves, so the cells must also be easy: keys a little apart must be
+/// nearly always in order.
+pub(crate) fn suits_cells<P: Point>(points: &[P]) -> bool {
+    const PROBES: usize = 256;
+    const APART: usize = 64;
+    let probes = || points.chunks_exact(points.len() / PROBES);
+    points.len() as u64 >= RESIDENT_CELLS * CELL * RESIDENT_DEPTHS[0]
+        && (!P::PLAIN || probes().filter(|at| at[0].beats(at[APART])).count() < PROBES / 16)
+}
+
 /// Counts a list in memory. The cache takes the place of memory in the paper's rounds.
 pub(crate) fn in_memory<P: Point>(ws: &Workspace, points: Cow<[P]>) -> Result<Count> {
     let len = points.len() as u64;
     let useful = |k: &u64| len >= RESIDENT_CELLS * CELL * k;
-    if useful(&RESIDENT_DEPTHS[0]) {
+    if suits_cells(&points) {
         let rough = RoughCount::take(ws, &&*points)?;
         for (round, k) in (1..).zip(RESIDENT_DEPTHS.into_iter().filter(useful)) {
             // A second cutting is slower than the kernel, so few deep points are allowed.

@@ -7,10 +7,15 @@
 //! - `runs` for input that is a few monotone runs,
 //! - `band` for input whose keys are all near their sorted places,
 //! - `quick` for everything else, which takes `radix` steps where the keys are evenly spread.
+//!   On a long list, the first such step leaves its buckets in `pieces`.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
 mod band;
+mod counters;
+mod pieces;
 mod portable;
 mod quick;
 mod radix;
@@ -23,7 +28,7 @@ use std::ops::Not;
 use bytemuck::Pod;
 
 use crate::base::memory::Scratch;
-use crate::base::workspace::STRIDE;
+use crate::base::workspace::{Instructions, STRIDE};
 use crate::{Result, Workspace};
 use portable::Portable;
 
@@ -84,14 +89,29 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
     /// Whether pivots on 32-bit keys beat radix steps, where the keys' range allows both.
     const PREFERS_NARROW: bool;
 
+    /// The most keys that a last radix step aims to leave in each bucket, on average. It balances
+    /// what a bucket costs `survey` against what its keys cost `near_pairs`.
+    const MEAN_BUCKET: usize = 2;
+
+    /// Buckets up to this size go to `near_pairs` together, without a call for each.
+    const SMALL_BUCKET: usize = 20;
+
     /// Sets each of `labels` to its key's bucket.
     fn label(self, keys: &[i64], digits: radix::Digits, labels: &mut [u8]);
 
-    /// Adds `labels` to `counters`, and returns how many earlier labels are above each, in all.
-    fn survey(self, labels: &[u8], counters: &mut radix::Counters) -> u32;
+    /// Sets where each of `buckets` would end if up to [`STRIDE`] `labels` were sorted, and
+    /// returns their inversions.
+    fn survey(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32;
 
-    /// The inversions among keys that are fewer than `reach` places apart.
+    /// The inversions of `keys`, all of which are fewer than `reach` places apart. That is at most
+    /// [`Self::SMALL_BUCKET`].
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64;
+
+    /// Runs `work`, letting the compiler use this CPU's vectors for the loops inlined into it.
+    #[inline]
+    fn vectorised<T>(self, work: impl FnOnce() -> T) -> T {
+        work()
+    }
 }
 
 /// The set of primitives in use.
@@ -100,15 +120,21 @@ enum Kernel {
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Avx2),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(avx512::Avx512),
 }
 
 impl Kernel {
     fn of(ws: &Workspace) -> Self {
-        if ws.is_portable {
+        if ws.instructions == Instructions::Portable {
             return Self::Portable;
         }
         #[cfg(target_arch = "x86_64")]
-        if let Some(cpu) = avx2::Avx2::detect() {
+        if ws.instructions > Instructions::Avx2
+            && let Some(cpu) = avx512::Avx512::detect()
+        {
+            return Self::Avx512(cpu);
+        } else if let Some(cpu) = avx2::Avx2::detect() {
             return Self::Avx2(cpu);
         }
         Self::Portable
@@ -122,6 +148,8 @@ impl Workspace<'_> {
             Kernel::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512(_) => "avx512",
         }
     }
 }
@@ -136,8 +164,27 @@ macro_rules! with_cpu {
             }
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx2($cpu) => $body,
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512($cpu) => $body,
         }
     };
+}
+
+/// Runs `work`, letting the compiler use the workspace's vectors for the loops inlined into it.
+/// Baseline x86-64 has none that compare 64-bit keys.
+#[inline]
+pub(crate) fn vectorised<T>(ws: &Workspace, work: impl FnOnce() -> T) -> T {
+    with_cpu!(ws, |cpu| cpu.vectorised(work))
+}
+
+/// How many of the first `items` pass a cheap `test`, which is put to a block at a time.
+#[inline]
+pub(crate) fn leading<T: Copy>(ws: &Workspace, items: &[T], test: impl Fn(T) -> bool) -> usize {
+    vectorised(ws, move || {
+        let passes = |block: &&[T; BLOCK]| block.iter().fold(true, |all, &item| all & test(item));
+        let whole = BLOCK * items.as_chunks().0.iter().take_while(passes).count();
+        whole + items[whole..].iter().take_while(|&&item| test(item)).count()
+    })
 }
 
 /// The count, if the list is short or orderly enough to need about one pass.

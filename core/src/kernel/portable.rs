@@ -1,6 +1,9 @@
 //! The kernel's primitives in branch-free scalar code, for every CPU.
 
-use super::radix::{BELOW, Counters, Digits, Row};
+use bytemuck::Zeroable;
+
+use super::counters::{BELOW, Counters, Row};
+use super::radix::{Digits, Ends};
 use super::{BLOCK, Cpu, Key, Lanes, Split};
 
 #[derive(Clone, Copy)]
@@ -41,7 +44,8 @@ impl Cpu for Portable {
         keys.iter().zip(labels).for_each(|(&key, label)| *label = digits.of(key));
     }
 
-    fn survey(self, labels: &[u8], counters: &mut Counters) -> u32 {
+    fn survey(self, labels: &[u8], _: usize, ends: &mut Ends) -> u32 {
+        let mut counters = Counters::zeroed();
         // Four counters to a word. None overflows into the next.
         let bump = |row: &mut Row, at: usize| {
             let (words, ones): (&mut [u64; 4], [u64; 4]) =
@@ -56,6 +60,7 @@ impl Cpu for Portable {
             bump(&mut counters.groups, group);
             bump(&mut counters.places[group], place);
         }
+        counters.find_ends(labels.len(), ends);
         count
     }
 

@@ -6,7 +6,8 @@
 //! that fits 32 bits doubles the keys per instruction. Keys that are evenly spread over their range
 //! are dealt into many buckets at once instead, which leaves the same kind of smaller problems.
 
-use super::radix::{self, BUCKETS, Digits};
+use super::pieces::Pieces;
+use super::radix::{self, BUCKETS, Digits, Ends};
 use super::{Cpu, Key, Lanes, partition};
 use crate::base::memory::Scratch;
 use crate::base::workspace::STRIDE;
@@ -19,8 +20,12 @@ pub(super) const LARGE_SAMPLE: usize = 63;
 /// Narrowing costs a pass, which shorter lists do not win back.
 const NARROW_FROM: usize = 512;
 
-/// Buckets up to this size are compared key by key, without a call for each.
-const SMALL_BUCKET: usize = 20;
+/// From this length a list and its spare space outgrow a core's share of the L3 cache.
+pub(super) const PIECES_FROM: usize = 32 * STRIDE;
+
+/// A radix step that cannot be the last aims for buckets of up to this size: enough to repay the
+/// fixed cost of the next step, and still within the L1 cache.
+const NEXT_STEP: usize = 1024;
 
 /// What is known about a list before looking at it.
 #[derive(Clone, Copy)]
@@ -60,14 +65,14 @@ impl Part {
     }
 
     /// Buckets for a radix step, unless a sample says that they would split `keys` badly.
-    pub fn digits(self, keys: &[i64]) -> Option<Digits> {
+    pub fn digits<C: Cpu>(self, keys: &[i64]) -> Option<Digits> {
         let range = self.max.abs_diff(self.min);
         if self.luck == 0 || range == 0 {
             return None;
         }
         if keys.len() < LARGE {
             let seen = self.around(keys.iter().step_by(keys.len() / 6));
-            let buckets = (keys.len() / 2).next_power_of_two().min(BUCKETS);
+            let buckets = (keys.len() / C::MEAN_BUCKET).next_power_of_two().min(BUCKETS);
             return (seen.max.abs_diff(seen.min) > range / 8)
                 .then(|| Digits::new(self.min, self.max, buckets));
         }
@@ -76,9 +81,17 @@ impl Part {
         // The sample's own range leaves out long tails, which would leave most buckets empty.
         let seen = self.around(sample.iter());
         let span = if seen.max.abs_diff(seen.min) > range / 4 * 3 { self } else { seen };
-        let digits = Digits::new(span.min, span.max, BUCKETS);
+        // With under 32 buckets, one would too often look crowded.
+        let buckets = (keys.len() / NEXT_STEP).next_power_of_two().clamp(32, BUCKETS);
+        let digits = Digits::new(span.min, span.max, buckets);
         let crowded = |(&low, &high): (&i64, &i64)| digits.of(low) == digits.of(high);
         (!sample.iter().zip(&sample[LARGE_SAMPLE / 3..]).any(crowded)).then_some(digits)
+    }
+
+    /// One bucket of a radix step.
+    fn bucket(self, digits: Digits, bucket: usize) -> Self {
+        let (min, max) = digits.bounds(bucket, self.min, self.max);
+        Self { min, max, luck: self.luck - 1 }
     }
 
     /// The low side of a partition, and the mirrored high side.
@@ -88,25 +101,62 @@ impl Part {
     }
 }
 
-pub(super) fn count(
+pub(super) fn count<C: Cpu>(
     ws: &Workspace,
-    cpu: impl Cpu,
+    cpu: C,
     keys: &[i64],
     scratch: &mut Scratch,
 ) -> Result<u64> {
     let part = Part::whole(ws, keys)?;
     let (copy, spare) = scratch.get(2 * keys.len())?.split_at_mut(keys.len());
+    if keys.len() >= PIECES_FROM
+        && let Some(digits) = part.digits::<C>(keys)
+    {
+        let pieces = Pieces::deal(ws, cpu, (keys, copy), digits)?;
+        return finish_pieces(ws, cpu, &pieces, copy, spare, part);
+    }
     first_step(ws, cpu, keys, copy, part)?.finish(ws, cpu, copy, spare)
 }
 
-pub(super) fn count_in_place(
+pub(super) fn count_in_place<C: Cpu>(
     ws: &Workspace,
-    cpu: impl Cpu,
+    cpu: C,
     keys: &mut [i64],
     spare: &mut [i64],
 ) -> Result<u64> {
     let part = Part::whole(ws, keys)?;
+    if keys.len() >= PIECES_FROM
+        && let Some(digits) = part.digits::<C>(keys)
+    {
+        let pieces = Pieces::deal_in_place(ws, cpu, keys, spare, digits)?;
+        return finish_pieces(ws, cpu, &pieces, keys, spare, part);
+    }
     wide(ws, cpu, keys, spare, part)
+}
+
+/// Gathers and counts each bucket of `keys`, which have been dealt into `pieces`.
+fn finish_pieces(
+    ws: &Workspace,
+    cpu: impl Cpu,
+    pieces: &Pieces,
+    keys: &mut [i64],
+    spare: &mut [i64],
+    part: Part,
+) -> Result<u64> {
+    let (mut count, buckets) = (pieces.crossings, 0..pieces.digits.count());
+    // A bucket of over half the keys goes last, when it can use their room as its spare space.
+    let half = keys.len() / 2;
+    let large = buckets.clone().find(|&bucket| pieces.size(bucket) > half);
+    for bucket in buckets.filter(|&bucket| Some(bucket) != large).chain(large) {
+        let (len, part) = (pieces.size(bucket), part.bucket(pieces.digits, bucket));
+        if len > 1 && part.min < part.max {
+            let (gathered, rest) = spare.split_at_mut(len);
+            pieces.gather(ws, bucket, keys, gathered)?;
+            let room = if len > half { &mut *keys } else { rest };
+            count += wide(ws, cpu, gathered, &mut room[..len], part)?;
+        }
+    }
+    Ok(count)
 }
 
 fn wide<C: Cpu>(
@@ -127,7 +177,7 @@ fn wide<C: Cpu>(
 #[expect(clippy::large_enum_variant, reason = "it lives on the stack for one call")]
 enum Rest {
     Sides(Step),
-    Buckets { crossings: u64, ends: [u32; BUCKETS], digits: Digits, part: Part },
+    Buckets { crossings: u64, ends: Ends, digits: Digits, part: Part },
 }
 
 #[inline(always)]
@@ -141,7 +191,7 @@ fn first_step<C: Cpu>(
     let can_narrow = src.len() >= NARROW_FROM && part.is_narrow();
     if src.len() >= C::RADIX_FROM
         && !(can_narrow && C::PREFERS_NARROW)
-        && let Some(digits) = part.digits(src)
+        && let Some(digits) = part.digits::<C>(src)
     {
         let mut ends = [0; BUCKETS];
         let crossings = radix::deal(ws, cpu, (src, dst), digits, &mut ends)?;
@@ -156,10 +206,10 @@ fn first_step<C: Cpu>(
 impl Rest {
     /// `keys` is where the step put them.
     #[inline(always)]
-    fn finish(
+    fn finish<C: Cpu>(
         self,
         ws: &Workspace,
-        cpu: impl Cpu,
+        cpu: C,
         keys: &mut [i64],
         spare: &mut [i64],
     ) -> Result<u64> {
@@ -174,12 +224,11 @@ impl Rest {
         // No pair across two buckets is inverted now, so small ones are counted together.
         let (mut stretch, mut reach, mut start) = (0, 0, 0);
         for (bucket, end) in ends[..digits.count()].iter().map(|&end| end as usize).enumerate() {
-            if end - start <= SMALL_BUCKET {
+            if end - start <= C::SMALL_BUCKET {
                 reach = reach.max(end - start);
             } else {
-                let (min, max) = digits.bounds(bucket, part.min, part.max);
                 count += cpu.near_pairs(&keys[stretch..start], reach);
-                count += count_part(&mut keys[start..end], Part { min, max, luck: part.luck - 1 })?;
+                count += count_part(&mut keys[start..end], part.bucket(digits, bucket))?;
                 (stretch, reach) = (end, 0);
             }
             start = end;

@@ -1,20 +1,21 @@
 //! A partition 256 ways, by where each key falls in a range: eight levels of pivots in one step.
 //!
-//! The pairs that cross buckets are counted with two levels of 16 counters. Each counter says how
-//! many earlier keys are in higher buckets. So at each level a key reads one counter and adds 1
-//! to all those below it, which is one vector addition.
-
-use bytemuck::{Pod, Zeroable};
+//! Each key is labelled with its bucket, and the pairs that cross buckets are the inversions of
+//! the labels. `Cpu::survey` counts those.
 
 use super::Cpu;
 use crate::base::memory;
+use crate::base::source::read_all;
 use crate::base::workspace::STRIDE;
 use crate::{Result, Workspace};
 
 pub(super) const BUCKETS: usize = 256;
 
+/// Where each bucket ends.
+pub(super) type Ends = [u32; BUCKETS];
+
 /// Lists up to this long keep their labels on the stack.
-const SHORT: usize = 1024;
+pub(super) const SHORT: usize = 2048;
 
 const _: () = assert!(STRIDE <= i16::MAX as usize);
 
@@ -50,36 +51,6 @@ impl Digits {
     }
 }
 
-/// Sixteen counters, which fill a vector.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, align(32))]
-pub(super) struct Row(pub [u16; 16]);
-
-/// Row `n` has a 1 in each counter from `n + from` up to, but not including, `n + to`.
-pub(super) const fn ones(from: i32, to: i32) -> [Row; 16] {
-    let mut rows = [Row([0; 16]); 16];
-    let mut at = 0;
-    while at < 256 {
-        let offset = at % 16 - at / 16;
-        rows[at as usize / 16].0[at as usize % 16] = (from <= offset && offset < to) as u16;
-        at += 1;
-    }
-    rows
-}
-
-/// What a key in place `n` adds to the counters of its level.
-pub(super) static BELOW: [Row; 16] = ones(-16, 0);
-
-/// Where the keys of a chunk have gone so far. A label is a group and a place in it, 4 bits each.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Counters {
-    /// For each group, the keys in higher groups.
-    pub groups: Row,
-    /// For each place in each group, the keys in higher places of that group.
-    pub places: [Row; 16],
-}
-
 /// Deals `src` into `dst`, which is as long, keeping the order within each bucket. Sets where each
 /// bucket ends, and returns the inversions across buckets.
 #[inline(never)]
@@ -88,42 +59,34 @@ pub(super) fn deal(
     cpu: impl Cpu,
     (src, dst): (&[i64], &mut [i64]),
     digits: Digits,
-    ends: &mut [u32; BUCKETS],
+    ends: &mut Ends,
 ) -> Result<u64> {
     let (mut short, mut long) =
         ([0; SHORT], memory::zeroed(if src.len() > SHORT { src.len() } else { 0 })?);
     let labels = short.get_mut(..src.len()).unwrap_or(&mut long);
-    let mut crossings = 0;
+    let (mut crossings, buckets) = (0, digits.count());
     for (index, (chunk, labels)) in src.chunks(STRIDE).zip(labels.chunks_mut(STRIDE)).enumerate() {
         ws.poll()?;
-        let mut counters = Counters::zeroed();
         cpu.label(chunk, digits, labels);
-        crossings += u64::from(cpu.survey(labels, &mut counters));
-        let mut own_ends = [0; BUCKETS];
-        for ((ends, higher), places) in
-            own_ends.chunks_exact_mut(16).zip(counters.groups.0).zip(&counters.places)
-        {
-            let not_higher = chunk.len() as u32 - u32::from(higher);
-            ends.iter_mut()
-                .zip(places.0)
-                .for_each(|(end, higher)| *end = not_higher - u32::from(higher));
-        }
         if index == 0 {
-            *ends = own_ends;
-            continue;
-        }
-        let (earlier, mut own_start) = ((index * STRIDE) as u32, 0);
-        for (end, own_end) in ends.iter_mut().zip(own_ends) {
-            crossings += u64::from(earlier - *end) * u64::from(own_end - own_start);
-            (*end, own_start) = (*end + own_end, own_end);
+            crossings += u64::from(cpu.survey(labels, buckets, ends));
+        } else {
+            let mut own = [0; BUCKETS];
+            crossings += u64::from(cpu.survey(labels, buckets, &mut own));
+            crossings += append(&mut ends[..buckets], &own[..buckets]);
         }
     }
 
+    // Labels without inversions are in order already. Scattering them is also the slowest case,
+    // as each key waits for the place of the one before.
+    if crossings == 0 {
+        return read_all(ws, &src, dst).map(|()| 0);
+    }
     let mut next = [0; BUCKETS];
-    next[1..].copy_from_slice(&ends[..BUCKETS - 1]);
+    next[1..buckets].copy_from_slice(&ends[..buckets - 1]);
     for (chunk, labels) in src.chunks(STRIDE).zip(labels.chunks(STRIDE)) {
         ws.poll()?;
-        if src.len() > STRIDE {
+        if src.len() > 2 * SHORT {
             scatter::<true>(chunk, labels, dst, &mut next);
         } else {
             scatter::<false>(chunk, labels, dst, &mut next);
@@ -132,8 +95,20 @@ pub(super) fn deal(
     Ok(crossings)
 }
 
-/// `FAR` is for a `dst` too long for the cache, where each bucket's next line is worth fetching.
-#[inline(always)]
+/// Adds the buckets of `later` keys to those in `ends`, and returns the pairs of an earlier key and
+/// a later one in a lower bucket.
+pub(super) fn append(ends: &mut [u32], later: &[u32]) -> u64 {
+    let (earlier, mut start, mut crossings) = (ends[ends.len() - 1], 0, 0);
+    for (end, &later_end) in ends.iter_mut().zip(later) {
+        crossings += u64::from(earlier - *end) * u64::from(later_end - start);
+        (*end, start) = (*end + later_end, later_end);
+    }
+    crossings
+}
+
+/// `FAR` is for a `dst` too long for the L1 cache, where each bucket's next line is worth fetching.
+/// So is the chunk after `keys`, since nothing else here waits for memory.
+#[inline(never)]
 fn scatter<const FAR: bool>(
     keys: &[i64],
     labels: &[u8],
@@ -151,6 +126,9 @@ fn scatter<const FAR: bool>(
     let ((keys, last_keys), (labels, last_labels)) =
         (keys.as_chunks::<8>(), labels.as_chunks::<8>());
     for (keys, labels) in keys.iter().zip(labels) {
+        if FAR {
+            memory::prefetch(keys.as_ptr().wrapping_add(STRIDE));
+        }
         for at in 0..8 {
             place(keys[at], labels[at]);
         }

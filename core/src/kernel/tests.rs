@@ -5,10 +5,11 @@ use rand::RngExt;
 use super::*;
 use crate::testing::{Shape, TestHost, any_keys, brute_force, for_seeds, merge_count};
 
-/// Checks every entry point under both kernels.
+/// Checks every entry point under each kernel that this CPU runs.
 fn check(keys: &[i64], expected: u128) {
     let host = TestHost::new(8192);
-    for ws in [Workspace::new(&host, 1 << 30), Workspace::new(&host, 1 << 30).portable()] {
+    for instructions in [Instructions::Portable, Instructions::Avx2, Instructions::Avx512] {
+        let ws = Workspace::new(&host, 1 << 30).limited_to(instructions);
         let expected = expected as u64;
         assert_eq!(count(&ws, keys, &mut Scratch::default()).unwrap(), expected);
         assert_eq!(count_in_place(&ws, &mut keys.to_vec(), &mut keys.to_vec()).unwrap(), expected);
@@ -28,6 +29,24 @@ fn agrees_with_brute_force() {
 fn agrees_with_the_merge_count_on_long_lists() {
     for_seeds(60, |rng| {
         let keys = any_keys(rng, 70_000);
+        check(&keys, merge_count(&keys));
+    });
+}
+
+#[test]
+fn counts_lists_that_are_dealt_in_pieces() {
+    for_seeds(2, |rng| {
+        let len = quick::PIECES_FROM + rng.random_range(0..2 * STRIDE);
+        for shape in [Shape::Random, Shape::Jitter(20_000), Shape::Distinct(1000)] {
+            let keys = shape.keys(len, rng);
+            check(&keys, merge_count(&keys));
+        }
+        // Each bucket holds one value.
+        let mut keys: Vec<i64> = (0..len).map(|_| rng.random_range(-100..100)).collect();
+        check(&keys, merge_count(&keys));
+        // The sample misses that one bucket holds nearly all the keys.
+        let step = len / quick::LARGE_SAMPLE;
+        keys.iter_mut().skip(step / 2).step_by(step).for_each(|key| *key = rng.random());
         check(&keys, merge_count(&keys));
     });
 }
@@ -92,8 +111,8 @@ impl<const RADIX: bool> Cpu for Metered<'_, RADIX> {
         Portable.label(keys, digits, labels);
     }
 
-    fn survey(self, labels: &[u8], counters: &mut radix::Counters) -> u32 {
-        Portable.survey(labels, counters)
+    fn survey(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32 {
+        Portable.survey(labels, buckets, ends)
     }
 
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
@@ -118,7 +137,7 @@ fn sample_killer(ws: &Workspace, len: usize, radix: bool) -> Vec<i64> {
         }
         sampled.sort_by_key(|&at| keys[at]);
         let list: Vec<i64> = lowest.iter().map(|&at| keys[at]).collect();
-        match quick::Part::whole(ws, &list).unwrap().digits(&list).filter(|_| radix) {
+        match quick::Part::whole(ws, &list).unwrap().digits::<Portable>(&list).filter(|_| radix) {
             Some(digits) => lowest.retain(|&at| digits.of(keys[at]) == 0),
             None => lowest.retain(|&at| keys[at] <= keys[sampled[sampled.len() / 2]]),
         }

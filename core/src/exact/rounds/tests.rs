@@ -84,12 +84,14 @@ fn points_of_both_colours_or_neither() {
 }
 
 #[test]
-fn nearly_sorted_lists_in_memory_use_cells_and_no_blocks() {
-    for shape in [Shape::Outliers(0.002), Shape::Jitter(3000)] {
+fn lists_in_memory_use_cells_only_if_those_are_easy_and_no_blocks() {
+    let cells = Method::Capped { round: 1 };
+    for (shape, method) in [(Shape::Outliers(0.002), cells), (Shape::Jitter(3000), Method::Kernel)]
+    {
         let keys = shape.keys(800_000, &mut Rng::seed_from_u64(1));
         let host = TestHost::new(8192);
         let count = count(&Workspace::new(&host, 1 << 24), List::Plain(&&keys[..])).unwrap();
-        assert_eq!(count, Count { pairs: merge_count(&keys), method: Method::Capped { round: 1 } });
+        assert_eq!(count, Count { pairs: merge_count(&keys), method });
         assert_eq!(host.transfers.get(), 0);
     }
 }

@@ -2,12 +2,13 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::cast;
+use bytemuck::{Zeroable, cast};
 
 use super::{Avx2, load};
 use crate::kernel::Cpu;
+use crate::kernel::counters::{BELOW, Counters, Row, ones};
 use crate::kernel::portable::Portable;
-use crate::kernel::radix::{BELOW, Counters, Digits, Row, ones};
+use crate::kernel::radix::{Digits, Ends};
 
 /// Multiplying by row `n` picks out counter `n` without leaving the vector unit.
 static ONLY: [Row; 16] = ones(0, 1);
@@ -21,14 +22,23 @@ impl Cpu for Avx2 {
         unsafe { label(keys, digits, labels) }
     }
 
-    fn survey(self, labels: &[u8], counters: &mut Counters) -> u32 {
+    fn survey(self, labels: &[u8], _: usize, ends: &mut Ends) -> u32 {
         // SAFETY: `self` exists only where the CPU features were detected.
-        unsafe { survey(labels, counters) }
+        unsafe { survey(labels, ends) }
     }
 
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
+        self.vectorised(|| Portable.near_pairs(keys, reach))
+    }
+
+    #[inline]
+    fn vectorised<T>(self, work: impl FnOnce() -> T) -> T {
+        #[target_feature(enable = "avx2,popcnt")]
+        fn enabled<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
         // SAFETY: `self` exists only where the CPU features were detected.
-        unsafe { near_pairs(keys, reach) }
+        unsafe { enabled(work) }
     }
 }
 
@@ -55,8 +65,9 @@ fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
 }
 
 #[target_feature(enable = "avx2")]
-fn survey(labels: &[u8], counters: &mut Counters) -> u32 {
+fn survey(labels: &[u8], ends: &mut Ends) -> u32 {
     const STEP: usize = 8;
+    let mut counters = Counters::zeroed();
     let (mut groups, mut sums) = (cast(counters.groups), _mm256_setzero_si256());
     let rows = counters.places.as_mut_ptr();
     // Takes each half of a label as the offset of its row in bytes. Working those out a vector at
@@ -93,11 +104,6 @@ fn survey(labels: &[u8], counters: &mut Counters) -> u32 {
         add(label / 16 * 32, label % 16 * 32);
     }
     counters.groups = cast(groups);
+    counters.find_ends(labels.len(), ends);
     cast::<_, [u32; 8]>(sums).iter().sum()
-}
-
-/// The portable loop, which the compiler vectorises once it may compare 64-bit lanes.
-#[target_feature(enable = "avx2")]
-fn near_pairs(keys: &[i64], reach: usize) -> u64 {
-    Portable.near_pairs(keys, reach)
 }

@@ -1,0 +1,53 @@
+//! The inversions among labels, one label at a time, with two levels of 16 counters.
+//!
+//! Each counter says how many earlier keys are in higher buckets. So at each level a key reads one
+//! counter and adds 1 to all those below it, which is one vector addition.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::radix::Ends;
+
+/// Sixteen counters, which fill a vector.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(32))]
+pub(super) struct Row(pub [u16; 16]);
+
+/// Row `n` has a 1 in each counter from `n + from` up to, but not including, `n + to`.
+pub(super) const fn ones(from: i32, to: i32) -> [Row; 16] {
+    let mut rows = [Row([0; 16]); 16];
+    let mut at = 0;
+    while at < 256 {
+        let offset = at % 16 - at / 16;
+        rows[at as usize / 16].0[at as usize % 16] = (from <= offset && offset < to) as u16;
+        at += 1;
+    }
+    rows
+}
+
+/// What a key in place `n` adds to the counters of its level.
+pub(super) static BELOW: [Row; 16] = ones(-16, 0);
+
+/// Where the keys of a chunk have gone so far. A label is a group and a place in it, 4 bits each.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Counters {
+    /// For each group, the keys in higher groups.
+    pub groups: Row,
+    /// For each place in each group, the keys in higher places of that group.
+    pub places: [Row; 16],
+}
+
+impl Counters {
+    /// Sets where each bucket ends, once `len` labels are counted.
+    #[inline(always)]
+    pub fn find_ends(&self, len: usize, ends: &mut Ends) {
+        for ((ends, higher), places) in
+            ends.chunks_exact_mut(16).zip(self.groups.0).zip(&self.places)
+        {
+            let not_higher = len as u32 - u32::from(higher);
+            ends.iter_mut()
+                .zip(places.0)
+                .for_each(|(end, higher)| *end = not_higher - u32::from(higher));
+        }
+    }
+}
