@@ -71,7 +71,9 @@ unsafe fn rows_per_group(root: *mut PlannerInfo) -> f64 {
     unsafe {
         let query = &*(*root).parse;
         let all = pointers::<RelOptInfo>((*root).join_rel_list).last();
-        let Some(all) = all.or_else(|| pg::relations(root).next().map(|it| &*it.0)) else { return 1.0 };
+        let Some(all) = all.or_else(|| pg::relations(root).next().map(|it| &*it.0)) else {
+            return 1.0;
+        };
         if query.groupClause.is_null() {
             return f64::INFINITY;
         }
@@ -168,8 +170,9 @@ impl Ours {
                 }
                 return false;
             }
-            let twinned =
-                settings::rewrite_order_by().then(|| self.use_twin(originals, place, may_rank)).flatten();
+            let twinned = settings::rewrite_order_by()
+                .then(|| self.use_twin(originals, place, may_rank))
+                .flatten();
             twinned.unwrap_or_else(|| {
                 ties::keep_in_order(call, self.last, place);
                 false
@@ -181,7 +184,12 @@ impl Ours {
     ///
     /// # Safety
     /// As for [`rewrite`](Self::rewrite).
-    unsafe fn use_twin(&self, originals: &[Oid], place: Option<&Place>, may_rank: bool) -> Option<bool> {
+    unsafe fn use_twin(
+        &self,
+        originals: &[Oid],
+        place: Option<&Place>,
+        may_rank: bool,
+    ) -> Option<bool> {
         let (twin, mut signature, mut ranks_keys) =
             (calls::twin(self.last)?, self.signature.shifted(), false);
         let mut arguments: Vec<*mut Node> = self.entries().map(|entry| entry.expr.cast()).collect();

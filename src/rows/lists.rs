@@ -70,8 +70,11 @@ impl<'a> Reader<'a> {
     /// The values in sequence, if they are so few that setting up their lists would be most of the work.
     fn few_values<'r>(&self, room: &'r mut [i64; FEW]) -> Option<&'r [i64]> {
         let Rows { shape, words, lanes, .. } = self.rows;
-        let is_plain = shape.form != Form::Coloured && self.rows.values.is_empty() && self.rows.nulls_seen == 0;
-        let (all, room) = (lanes.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
+        let is_plain = shape.form != Form::Coloured
+            && self.rows.values.is_empty()
+            && self.rows.nulls_seen == 0;
+        let (all, room) =
+            (lanes.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
         let row = |at: i64| &all[at as usize * words..][..*words];
         let tie = |at: i64| if shape.form == Form::Keyed { row(at)[0] } else { at };
         let keys = if shape.form == Form::Keyed { 1..2 } else { 1..shape.fields.len() };

@@ -38,7 +38,9 @@ impl Rows {
         assert!(words <= MAX_WORDS);
         let wide = if shape.is_fixed() { &[] } else { shape.fields };
         // SAFETY: they are new, and last as long as the pool.
-        let values = unsafe { &mut *pool.context.place_all(wide.iter().map(|it| Values::new(pool, it.column))) };
+        let values = unsafe {
+            &mut *pool.context.place_all(wide.iter().map(|it| Values::new(pool, it.column)))
+        };
         let (shape, lanes) = (shape.kept_in(pool.lasting), Lanes::new(pool, words));
         Self { count: 0, shape, words, lanes, nulls_seen: 0, values }
     }
