@@ -17,7 +17,7 @@ from harness import ROOT
 # Prints the median nanoseconds a key, for keys like those of the "random" shape.
 NUMPY_SORT = """
 import statistics, sys, time, numpy
-keys = numpy.random.default_rng(1).random(int(sys.argv[1])).view(numpy.int64)
+keys = numpy.random.default_rng(1).random(int(sys.argv[1])).view(sys.argv[2])
 times = []
 for _ in range(9):
     copy = keys.copy()
@@ -36,12 +36,14 @@ def measure(what: str, rows: int) -> list[dict[str, str]]:
 
 
 def numpy_sort(rows: int) -> float:
-    """Nanoseconds a key at NumPy's faster setting. Its AVX-512 sort is the slower on some CPUs."""
+    """Nanoseconds a key at NumPy's fastest setting. Its AVX-512 sort is the slower on some CPUs."""
     command = [sys.executable, "-c", NUMPY_SORT, str(rows)]
-    return min(
-        float(subprocess.check_output(command, env=os.environ | {"NPY_DISABLE_CPU_FEATURES": off}))
-        for off in ["", "X86_V4 AVX512_ICL AVX512_SPR"]
-    )
+    times = []
+    for disabled in ["", "X86_V4 AVX512_ICL AVX512_SPR"]:
+        env = os.environ | {"NPY_DISABLE_CPU_FEATURES": disabled}
+        for dtype in ["float64", "int64"]:
+            times.append(float(subprocess.check_output([*command, dtype], env=env)))
+    return min(times)
 
 
 def speed(report: Report, tables: Tables) -> None:

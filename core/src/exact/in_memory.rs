@@ -66,7 +66,7 @@ pub(crate) fn split<P: Point>(
     let split = split_lows(ws, src, dst, pivot)?;
     let highs = &mut dst[split.lows..];
     if P::PLAIN {
-        kernel::mirror(cast_slice_mut(highs));
+        kernel::mirror(ws, cast_slice_mut(highs));
         return Ok(split);
     }
     let (front, back) = highs.split_at_mut(highs.len() / 2);

@@ -223,9 +223,13 @@ pub(crate) fn split(ws: &Workspace, src: &[i64], dst: &mut [i64], pivot: i64) ->
 }
 
 /// Undoes the mirroring of a high side.
-pub(crate) fn mirror(keys: &mut [i64]) {
-    keys.reverse();
-    keys.iter_mut().for_each(|key| *key = !*key);
+pub(crate) fn mirror(ws: &Workspace, keys: &mut [i64]) {
+    let (front, rest) = keys.split_at_mut(keys.len() / 2);
+    let (middle, back) = rest.split_at_mut(rest.len() - front.len());
+    middle.iter_mut().for_each(|key| *key = !*key);
+    vectorised(ws, move || {
+        front.iter_mut().zip(back.iter_mut().rev()).for_each(|(a, b)| (*a, *b) = (!*b, !*a));
+    });
 }
 
 /// A partition of any length, with polls. `dst` is as long as `src`.
