@@ -71,7 +71,7 @@ class Family:
 
 @pytest.fixture
 def family(db, survived, request):
-    db.run(f"""CREATE TABLE t AS SELECT id, (1e6 * random())::int v, (1e6 * random())::int k
+    db.run(f"""CREATE TABLE t AS SELECT id, 1e6 * random() v, 1e6 * random() k
                FROM generate_series(1, {ROWS}) id; ANALYZE t""")
     return Family(db, request.param, survived)
 

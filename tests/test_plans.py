@@ -178,8 +178,10 @@ def test_a_query_within_a_worker_cleans_up_by_itself(cluster, database, db):
 
 def test_handed_over_files_stay_within_temp_file_limit_across_rescans(db):
     create(db, 60000, "0")
-    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="2MB")
-    sql = "SELECT (SELECT inversion_count(v + n, k) FROM t {}) FROM generate_series(1, 12) n"
+    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="4MB")
+    sql = (
+        "SELECT (SELECT inversion_count(pi() * (v + n), k) FROM t {}) FROM generate_series(1, 12) n"
+    )
     assert all("Partial" in db.plan(sql.format(rest)) for rest in ["", "GROUP BY g"])
     assert column(db, sql.format("")) == [db.value("SELECT inversion_count(v, k) FROM t")] * 12
     with raises("53400"):

@@ -94,6 +94,7 @@ impl Reader<'_> {
             (0..fields.len())
                 .filter(move |&at| fields[at].column.kind.is_none() && nulls >> at & 1 == 0)
         };
+        let homes: Vec<usize> = wide(0).map(|at| rows.home_of(at)).collect();
         let (mut wanted, mut passed, mut row) = (next()?, 0, [0; MAX_WORDS + 1]);
         while let Some(number) = wanted {
             pg::poll();
@@ -101,14 +102,22 @@ impl Reader<'_> {
             while wanted == Some(number) {
                 (wanted, copies) = (next()?, copies + 1);
             }
-            for skipped in (passed..number).take_while(|_| !spools.is_empty()) {
-                let nulls =
-                    if rows.nulls_seen == 0 { 0 } else { lanes[fields.len()].at(skipped)? };
-                wide(nulls).for_each(|at| _ = cursors[rows.home_of(at)].bytes());
+            if let (&[home], 0) = (&homes[..], rows.nulls_seen) {
+                (passed..number).for_each(|_| cursors[home].skip());
+            } else if !homes.is_empty() {
+                for skipped in passed..number {
+                    let nulls =
+                        if rows.nulls_seen == 0 { 0 } else { lanes[fields.len()].at(skipped)? };
+                    wide(nulls).for_each(|at| cursors[rows.home_of(at)].skip());
+                }
             }
             passed = number + 1;
             for (word, lane) in row.iter_mut().zip(&mut lanes) {
                 *word = lane.at(number)?;
+            }
+            if copies == 1 && cursors.is_empty() {
+                sample.push_words(&row[..rows.words]);
+                continue;
             }
             // All the blue copies of a row go before its red ones, so that they do not pair.
             let is_split = copies > 1 && rows.shape.form == Form::Coloured;

@@ -48,7 +48,14 @@ pub(super) fn ascending_places(len: u64, count: u64, mut rng: Rng) -> impl Itera
     (1..count + 1).rev().map(move |left| {
         // The least of `left` uniform places in what remains of the list.
         let uniform: f64 = OpenClosed01.sample(&mut rng);
-        at -= (len as f64 - at) * libm::expm1(libm::log(uniform) / left as f64);
+        let power = libm::log(uniform) / left as f64;
+        // This close to 0, three terms of the series are as exact, and much quicker.
+        let step = if power > -1e-5 {
+            power * (1.0 + power * (0.5 + power / 6.0))
+        } else {
+            libm::expm1(power)
+        };
+        at -= (len as f64 - at) * step;
         (at as u64).min(len - 1)
     })
 }

@@ -89,6 +89,13 @@ impl Values {
             Ok(())
         })?;
         let width = bytes / hashes.len();
+        // The sample is made of runs, so it sees every twin that is a neighbour, where it would
+        // otherwise see few. A small share of those is no reason for a hash table.
+        let neighbours = hashes.windows(2).filter(|two| two[0] == two[1]).count();
+        if neighbours < hashes.len() / 4 {
+            hashes.dedup();
+            abbreviations.dedup();
+        }
         if let Some(distinct) = distinct_if_repeated(hashes, count as usize) {
             return Ok(Shortcut::Repeats(distinct, width));
         }

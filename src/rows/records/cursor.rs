@@ -46,6 +46,13 @@ impl<'a> Cursor<'a> {
         self.take(len as usize)
     }
 
+    /// Passes over such a field.
+    #[inline]
+    pub fn skip(&mut self) {
+        let len: u32 = bytemuck::pod_read_unaligned(self.take(4));
+        self.at += u64::from(len);
+    }
+
     #[inline]
     fn take(&mut self, len: usize) -> &[u8] {
         let start = self.at;
