@@ -1,4 +1,4 @@
-"""Each file in examples/, on the demo's tables."""
+"""The queries in examples/, and the demos. test_dashboards.py has the monitoring files."""
 
 import re
 import subprocess
@@ -9,53 +9,57 @@ from harness import ROOT
 
 pytestmark = pytest.mark.heavy
 
-# How each line of a file's output starts.
-EXPECTED = {
-    "brin_candidates.sql": [
-        "results|id|1.00|0.02|Sorted",
-        "results|score|1.00|0.02|Sorted",
-        "readings|id|1.00|0.04|Sorted",
-        "readings|serial_no|-0.07|0.22|Clustered but not sorted",
-    ],
-    "brin_decay.sql": ["readings_taken_at|taken_at|1.00|0.4"],
-    "history.sql": [],
-    "late_events.sql": [
-        "2026-01-05 00:00:00+00|mobile|70|1.9|70",
-        "2026-01-05 00:00:00+00|web|0|0.0|0",
-        "2026-01-05 01:00:00+00|mobile|71|2.0|142",
-        "2026-01-05 01:00:00+00|web|0|0.0|0",
-    ],
-    "ranking_stability.sql": ["2|500|", "3|500|", "4|500|", "5|500|"],
-    "recluster_candidates.sql": ["readings|readings_sensor|f|0|"],
-}
+LATE_EVENTS = (ROOT / "examples/late_events.sql").read_text()
+
+
+def late_events(db, rows):
+    """The figures of late_events.sql for a table of (source, happened, received), in minutes."""
+    db.run(f"""CREATE TABLE events AS
+               SELECT source, to_timestamp(60 * h) happened_at, to_timestamp(60 * r) received_at
+               FROM ({rows}) t (source, h, r)""")
+    query = "WITH " + LATE_EVENTS[LATE_EVENTS.index("measured AS (") :]
+    return {(source, time.hour): tuple(rest) for time, source, *rest in db.rows(query)}
 
 
 def test_every_file_is_covered():
-    assert sorted(path.name for path in (ROOT / "examples").glob("*.sql")) == sorted(EXPECTED)
-
-
-@pytest.mark.parametrize("name", EXPECTED)
-def test_output(cluster, demo, database, name):
-    lines = cluster.psql("-d", demo, "-At", "-f", f"examples/{name}").splitlines()
-    assert len(lines) == len(EXPECTED[name]), lines
-    assert [
-        line[: len(start)] for line, start in zip(lines, EXPECTED[name], strict=True)
-    ] == EXPECTED[name]
-    cluster.psql("-d", database, "-f", f"examples/{name}")
-
-
-def test_the_alert_fires_when_a_column_decays(cluster, database, db):
-    db.run(
-        "CREATE TABLE t AS SELECT generate_series(1, 300000) v; CREATE INDEX ON t USING brin (v)"
+    tests = "".join(
+        (ROOT / f"tests/test_{name}.py").read_text() for name in ["examples", "dashboards"]
     )
-    assert cluster.psql("-d", database, "-At", "-f", "examples/history.sql") == ""
-    db.run("DELETE FROM t WHERE v % 1000 = 0")
-    db.run("VACUUM t")
-    db.run("INSERT INTO t SELECT 300000 * random() FROM generate_series(1, 300)")
-    assert re.match(
-        r"public\.t\|v\|.*minmax_multi",
-        cluster.psql("-d", database, "-At", "-f", "examples/history.sql"),
+    files = [path.name for path in (ROOT / "examples").iterdir() if path.is_file()]
+    assert not [name for name in files if f"examples/{name}" not in tests]
+
+
+def test_ranking_stability(db):
+    rows = db.records((ROOT / "examples/ranking_stability.sql").read_text())
+    assert [(row["run"], row["items"]) for row in rows] == [(run, 500) for run in range(2, 6)]
+    for row in rows:
+        assert row["swapped_pairs"] > 0
+        untied = 1 - 2 * row["swapped_pairs"] / (500 * 499 / 2)
+        assert float(row["stability"]) == pytest.approx(untied, abs=0.005)
+
+
+def test_late_events_on_its_own_rows(db):
+    hours = {(row["metric"], row["time"].hour): row for row in db.records(LATE_EVENTS)}
+    late = {key for key, row in hours.items() if row["late_rows"]}
+    assert late == {("batch", 7), *(("mobile", hour) for hour in range(7))}
+    assert hours["batch", 7]["late_percent"] == 100
+    assert (hours["mobile", 1]["median_lateness"], hours["mobile", 1]["p99_lateness"]) == (0, 80)
+
+
+def test_an_hour_that_arrives_six_hours_late_in_order(db):
+    hours = late_events(
+        db, "SELECT 'a', m, m + 360 * (m / 60 = 1)::int FROM generate_series(0, 419) m"
     )
+    # Minutes 60 to 119 arrive after minute 419, so they are 300 to 359 minutes late.
+    assert hours.pop(("a", 7)) == (60, 100, 329 * 60, 359 * 60, 359 * 60, 360 * 60)
+    assert set(hours.values()) == {(0, 0, 0, 0, 0, 0)}
+
+
+def test_other_sources_ties_and_nulls_make_no_event_late(db):
+    hours = late_events(
+        db, "VALUES ('a', 400, 400), ('b', 9, 401), ('b', 8, 401), ('b', NULL, 402), ('b', 10, 403)"
+    )
+    assert hours == {("a", 6): (0, 0, 0, 0, 0, 0), ("b", 6): (0, 0, 0, 0, 0, 393 * 60)}
 
 
 def test_make_demo(cluster, demo):
