@@ -84,3 +84,58 @@ CREATE AGGREGATE inversions_ordered_sortedness(regprocedure[], text, VARIADIC "a
 );
 COMMENT ON AGGREGATE inversions_ordered_sortedness(regprocedure[], text, "any") IS
     'the planner''s form of sortedness with ORDER BY';
+
+CREATE FUNCTION brin_advice(
+    relation regclass,
+    columns text[] DEFAULT NULL,
+    query_fraction float8 DEFAULT 0,
+    exact boolean DEFAULT false
+) RETURNS TABLE (
+    column_name text,
+    opclass text,
+    pages_per_range int,
+    read_fraction float8,
+    read_error float8,
+    index_bytes bigint,
+    advice text,
+    ddl text
+) AS 'MODULE_PATHNAME', 'inversions_brin_advice' LANGUAGE c STABLE ROWS 10;
+COMMENT ON FUNCTION brin_advice(regclass, text[], float8, boolean) IS
+    'the best BRIN index for each column, without building one';
+
+CREATE FUNCTION brin_health(index regclass, query_fraction float8 DEFAULT 0) RETURNS TABLE (
+    key text,
+    read_fraction float8,
+    read_error float8,
+    rebuilt_read_fraction float8,
+    unsummarized_fraction float8,
+    advice text,
+    ddl text
+) AS 'MODULE_PATHNAME', 'inversions_brin_health' LANGUAGE c STABLE ROWS 1;
+COMMENT ON FUNCTION brin_health(regclass, float8) IS
+    'what a BRIN index reads now, and the cheapest fix';
+
+CREATE FUNCTION index_locality(index regclass, exact boolean DEFAULT false) RETURNS TABLE (
+    scan_rows bigint,
+    heap_pages float8,
+    ideal_pages float8,
+    planner_cost float8,
+    measured_cost float8
+) AS 'MODULE_PATHNAME', 'inversions_index_locality' LANGUAGE c STABLE ROWS 6;
+COMMENT ON FUNCTION index_locality(regclass, boolean) IS
+    'heap pages under B-tree scans of each size, and the planner''s price beside the true one';
+
+CREATE FUNCTION sortedness_report(
+    min_bytes bigint DEFAULT 8388608,
+    time_limit interval DEFAULT '1 minute'
+) RETURNS TABLE (
+    relation regclass,
+    index regclass,
+    column_name text,
+    finding text,
+    pages float8,
+    advice text,
+    ddl text
+) AS 'MODULE_PATHNAME', 'inversions_sortedness_report' LANGUAGE c VOLATILE ROWS 20;
+COMMENT ON FUNCTION sortedness_report(bigint, interval) IS
+    'what is wrong with the database''s physical order, worst first, and the fixes';

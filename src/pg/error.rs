@@ -23,8 +23,8 @@ unsafe extern "C-unwind" {
 /// An error for the user.
 #[must_use]
 pub struct Report {
-    state: SqlState,
-    message: String,
+    pub(super) state: SqlState,
+    pub(super) message: String,
     hint: Option<String>,
 }
 
@@ -99,10 +99,11 @@ pub fn inform(level: u32, message: impl FnOnce() -> String) {
     }
 }
 
-/// Ends the query if it was cancelled or memory has run out.
+/// Ends the query if it was cancelled or memory has run out, or an attempt that is out of time.
 #[inline]
 pub fn poll() {
     pgrx::check_for_interrupts!();
+    super::attempt::check_deadline();
     if allocator::ran_out() {
         raise(inversions_core::Error::OutOfMemory);
     }

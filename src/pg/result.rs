@@ -22,8 +22,12 @@ impl Field {
         Self { type_oid: pg_sys::TEXTOID, datum: Some(text::to_datum(value)) }
     }
 
-    pub fn regclass(relation: Oid) -> Self {
-        Self { type_oid: pg_sys::REGCLASSOID, datum: Some(relation.into()) }
+    pub fn text_or_null(value: Option<&str>) -> Self {
+        Self { type_oid: pg_sys::TEXTOID, datum: value.map(text::to_datum) }
+    }
+
+    pub fn regclass(relation: impl Into<Option<Oid>>) -> Self {
+        Self { type_oid: pg_sys::REGCLASSOID, datum: relation.into().map(Datum::from) }
     }
 }
 

@@ -39,6 +39,11 @@ pub fn quoted(name: &str) -> String {
     unsafe { from_c(pg_sys::quote_identifier(name.as_ptr())) }
 }
 
+pub fn literal(text: &str) -> String {
+    // SAFETY: the function takes a C string, and returns a new one.
+    unsafe { from_c(pg_sys::quote_literal_cstr(to_c(text).as_ptr())) }
+}
+
 pub fn type_name(type_oid: Oid) -> String {
     // SAFETY: the function returns a C string or raises an error.
     unsafe { from_c(pg_sys::format_type_be(type_oid)) }

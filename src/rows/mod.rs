@@ -11,7 +11,7 @@ mod records;
 mod subsample;
 mod views;
 
-pub use keys::{Column, Order, Stored, kind_of, to_key};
+pub use keys::{Column, Order, Stored, kind_of, to_key, to_number};
 pub use lists::Reader;
 pub use ranking::{Dictionary, Lateness, Sequence};
 pub use records::{Cursor, Field, Form, MAX_WORDS, Nulls, PARTITION_SHIFT, Rows, Shape};

@@ -114,7 +114,8 @@ impl Page {
         unsafe {
             let lines = page.add(offset_of!(pg_sys::PageHeaderData, pd_linp)).cast::<ItemIdData>();
             for (row, &number) in self.rows.iter_mut().zip(numbers) {
-                *row = page.add(line_offset(*lines.add(usize::from(number) - 1))).cast();
+                *row =
+                    page.add(crate::pg::line_target(*lines.add(usize::from(number) - 1)).0).cast();
                 flags |= (**row).t_infomask;
                 fewest = fewest.min((**row).t_infomask2 & pg_sys::HEAP_NATTS_MASK as u16);
             }
@@ -228,14 +229,6 @@ pub fn compact<T: Copy>(items: &mut [T], wanted: &[bool]) -> usize {
         len += usize::from(is_wanted);
     }
     len
-}
-
-/// Where a line pointer's row starts. The bindings' own accessor goes bit by bit.
-#[inline(always)]
-fn line_offset(line: ItemIdData) -> usize {
-    // SAFETY: a line pointer is 32 bits, of which the offset is the first 15 to be allocated.
-    let bits: u32 = unsafe { std::mem::transmute(line) };
-    (if cfg!(target_endian = "big") { bits >> 17 } else { bits & 0x7fff }) as usize
 }
 
 /// # Safety

@@ -87,13 +87,13 @@ impl Leaf<'_> {
 }
 
 /// Keeps scans of an index out of its statistics, until it is dropped.
-struct Uncounted<'a> {
+pub(super) struct Uncounted<'a> {
     index: &'a Relation,
     saved: (bool, *mut pg_sys::PgStat_TableStatus),
 }
 
 impl<'a> Uncounted<'a> {
-    fn new(index: &'a Relation) -> Self {
+    pub fn new(index: &'a Relation) -> Self {
         // SAFETY: the index is open. A scan counts nothing if these two fields are clear.
         let saved = unsafe {
             (

@@ -3,13 +3,16 @@
 //! This is the diagnostics' only way to a table, and what makes them safe for any user to call:
 //!
 //! - Locks come first, then every fact is taken from the open relation or a system cache, and
-//!   then the snapshot. No SQL text is built, and no catalog is queried.
+//!   then the snapshot. No SQL text is run.
 //! - The role never changes, and no index's expression or predicate is evaluated. Only policies
 //!   are planned, and the planner then folds an index's constants as for any `SELECT`.
 //! - Grants and policies are those of the table that the caller named, as in a `SELECT` on it.
 //!
 //! After an error, the abort releases whatever is open, so no drop here does.
 
+mod brin;
+mod btree;
+pub mod census;
 mod entries;
 mod grants;
 mod index;
@@ -17,11 +20,13 @@ mod policy;
 mod relation;
 mod rows;
 mod snapshot;
+mod statistics;
 mod table;
 
 use std::ops::Range;
 
-pub use index::Index;
+pub use btree::Leaves;
+pub use index::{Definition, Index, Key, Method};
 pub use relation::Relation;
 pub use rows::Leaf;
 pub use table::{Attribute, Table};

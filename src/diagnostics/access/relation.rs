@@ -10,6 +10,7 @@ unsafe extern "C-unwind" {
         lock: pg_sys::LOCKMODE,
         _: *mut *mut pg_sys::List,
     ) -> *mut pg_sys::List;
+    fn get_partition_ancestors(relation: Oid) -> *mut pg_sys::List;
     fn map_partition_varattnos(
         expressions: *mut pg_sys::List,
         table_number: std::ffi::c_int,
@@ -54,6 +55,29 @@ impl Relation {
 
     pub(super) fn kind(&self) -> u8 {
         self.class().relkind as u8
+    }
+
+    pub fn is_partitioned(&self) -> bool {
+        matches!(self.kind(), b'p' | b'I')
+    }
+
+    pub fn is_partition(&self) -> bool {
+        self.class().relispartition
+    }
+
+    pub fn tablespace(&self) -> Oid {
+        self.class().reltablespace
+    }
+
+    /// Quoted, without its schema.
+    pub fn bare_name(&self) -> String {
+        // SAFETY: a name ends with a zero.
+        text::quoted(&unsafe { text::from_c(self.class().relname.data.as_ptr()) })
+    }
+
+    /// The quoted name of the column with this number.
+    pub fn column_name(&self, number: i16) -> Option<String> {
+        self.columns().find(|it| it.attnum == number).map(|it| text::quoted(&name_of(&it)))
     }
 
     /// Quoted, with its schema.
@@ -129,23 +153,34 @@ impl Relation {
 
     /// Itself and all below it.
     pub(super) fn family(&self) -> Vec<Self> {
-        // SAFETY: the function returns a list of OIDs, and may raise an error.
-        let list = || unsafe {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                find_all_inheritors(self.oid(), ACCESS_SHARE, std::ptr::null_mut())
-            })
-        };
         // A child can leave while the first call waits for its lock.
-        list();
+        let _ = inheritors(self.oid(), ACCESS_SHARE);
         let mut family = Vec::new();
-        // SAFETY: the list is new.
-        for oid in unsafe { oids(list()) } {
+        for oid in inheritors(self.oid(), ACCESS_SHARE) {
             pg::poll();
             family.try_reserve(1).or_raise();
             family.push(Self::open(oid));
         }
         family
     }
+}
+
+/// A table and all below it.
+pub(super) fn inheritors(table: Oid, lock: pg_sys::LOCKMODE) -> impl Iterator<Item = Oid> {
+    // SAFETY: the function returns a new list of OIDs, and may raise an error.
+    unsafe {
+        oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            find_all_inheritors(table, lock, std::ptr::null_mut())
+        }))
+    }
+}
+
+/// Whether a table or index is `whole`, or one of its partitions at any depth.
+pub(super) fn is_within(part: Oid, whole: Oid) -> bool {
+    // SAFETY: the function returns a new list of OIDs, and may raise an error.
+    part == whole
+        || unsafe { oids(pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(part))) }
+            .any(|it| it == whole)
 }
 
 pub(super) fn name_of(column: &FormData_pg_attribute) -> String {

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::ops::Range;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum, Oid, ScanDirection, ScanOptions, TupleTableSlot};
+use pgrx::pg_sys::{self, Datum, ScanDirection, ScanOptions, TupleTableSlot};
 
 use super::policy::{Filter, Policy};
 use super::snapshot::{Snapshot, too_old};
@@ -60,6 +60,11 @@ impl<'a> Leaf<'a> {
             && named.columns().all(|it| it.attisdropped || grants::may_read(named, it.attnum))
     }
 
+    /// Whether row security applies to the caller.
+    pub fn hides_rows(&self) -> bool {
+        self.policy.is_some()
+    }
+
     pub(super) fn filter(&self) -> Option<Filter> {
         self.policy.map(|policy| policy.on(self.relation))
     }
@@ -102,7 +107,7 @@ impl<'a> Leaf<'a> {
     }
 
     /// The leaf's own column for one of the named table's. Their numbers may differ.
-    fn own(&self, attribute: &Attribute) -> pg_sys::FormData_pg_attribute {
+    pub(super) fn own(&self, attribute: &Attribute) -> pg_sys::FormData_pg_attribute {
         let same_type =
             |own: &pg_sys::FormData_pg_attribute| own.atttypid == attribute.form.atttypid;
         self.relation.column(&attribute.name).filter(same_type).unwrap_or_else(|| {
@@ -110,27 +115,6 @@ impl<'a> Leaf<'a> {
             let message = format!("column \"{column}\" of {leaf} does not match its parent's");
             Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message).raise()
         })
-    }
-
-    /// The planner's correlation, if `pg_stats` would show it to the caller.
-    pub fn correlation(&self, attribute: &Attribute) -> Option<f64> {
-        let (table, column) = (self.relation.oid(), self.own(attribute).attnum);
-        // SAFETY: these are catalog look-ups. The row and its numbers are read before release.
-        unsafe {
-            let policies = pg_sys::check_enable_rls(table, Oid::INVALID, true);
-            let is_hidden = policies == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
-            (!is_hidden && grants::may_read(self.relation, column)).then_some(())?;
-            let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-            let row = pg_sys::SearchSysCache3(cache, table.into(), column.into(), false.into());
-            (!row.is_null()).then_some(())?;
-            let mut slot = pg_sys::AttStatsSlot::default();
-            let (kind, parts) = (pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS);
-            pg_sys::get_attstatsslot(&mut slot, row, kind as i32, Oid::INVALID, parts as i32);
-            let correlation = (slot.nnumbers > 0).then(|| f64::from(*slot.numbers));
-            pg_sys::free_attstatsslot(&mut slot);
-            pg_sys::ReleaseSysCache(row);
-            correlation
-        }
     }
 }
 

@@ -1,27 +1,71 @@
 //! The table that the caller named: its columns, and the leaves that hold its rows.
 
-use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
+use pgrx::pg_sys::{self, Datum, FormData_pg_attribute, Oid};
 
 use super::policy::Policy;
-use super::relation::name_of;
+use super::relation::{is_within, name_of};
 use super::snapshot::Snapshot;
 use super::{Leaf, Relation, grants};
 use crate::pg::{self, OrRaise, Report, SqlState};
 use crate::rows::Column;
 
+unsafe extern "C-unwind" {
+    fn datumCopy(value: Datum, by_value: bool, length: std::ffi::c_int) -> Datum;
+}
+
 const ON_SHARDS: &str = "Measure each shard, as in SELECT * FROM \
     run_command_on_shards('my_table', $$SELECT json_agg(s) FROM table_sortedness('%s') s$$).";
 
 /// A column that the caller may read.
+#[derive(Clone)]
 pub struct Attribute {
     pub name: String,
-    pub column: Column,
+    /// `None` if its type has no order.
+    pub order: Option<Column>,
     pub(super) form: FormData_pg_attribute,
 }
 
 impl Attribute {
+    fn new(form: FormData_pg_attribute) -> Self {
+        Self {
+            name: name_of(&form),
+            order: Column::if_ordered(form.atttypid, form.attcollation),
+            form,
+        }
+    }
+
+    /// Raises an error if its type has no order.
+    pub fn column(&self) -> Column {
+        self.order.unwrap_or_else(|| Column::new(self.form.atttypid, self.form.attcollation))
+    }
+
+    pub fn number(&self) -> i16 {
+        self.form.attnum
+    }
+
     pub fn type_oid(&self) -> Oid {
         self.form.atttypid
+    }
+
+    /// In bytes, or negative if it varies.
+    pub fn length(&self) -> i16 {
+        self.form.attlen
+    }
+
+    /// A copy in the current memory context, not toasted.
+    ///
+    /// # Safety
+    /// `value` is from this attribute.
+    pub unsafe fn copy(&self, value: Datum) -> Datum {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self.length() {
+                -1 => pg_sys::pg_detoast_datum_copy(value.cast_mut_ptr()).into(),
+                length => pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                    datumCopy(value, self.form.attbyval, length.into())
+                }),
+            }
+        }
     }
 }
 
@@ -37,12 +81,34 @@ impl Table {
         Self::of(Relation::open(oid), true)
     }
 
+    /// What an index on it would cover: its partitions, but no other children.
+    pub fn indexed(oid: Oid) -> Self {
+        Self::of(Relation::open(oid), false)
+    }
+
+    /// The same with only these leaves, so that no others are locked.
+    pub fn part(oid: Oid, leaves: &[Oid]) -> Self {
+        Self::with_leaves(Relation::open(oid), |_| {
+            let open = leaves.iter().filter_map(|&leaf| Relation::try_open(leaf));
+            open.filter(|leaf| is_within(leaf.oid(), oid)).collect()
+        })
+    }
+
     pub(super) fn of(relation: Relation, with_children: bool) -> Self {
+        Self::with_leaves(relation, |it| {
+            if with_children || it.is_partitioned() {
+                it.family()
+            } else {
+                vec![Relation::open(it.oid())]
+            }
+        })
+    }
+
+    fn with_leaves(relation: Relation, leaves: impl FnOnce(&Relation) -> Vec<Relation>) -> Self {
         grants::require_schema(&relation);
         require_table(&relation);
         grants::require_columns(&relation, []);
-        let mut leaves =
-            if with_children { relation.family() } else { vec![Relation::open(relation.oid())] };
+        let mut leaves = leaves(&relation);
         leaves.retain(|leaf| {
             let objection = objection(leaf);
             if let Some((what, _)) = objection {
@@ -54,12 +120,25 @@ impl Table {
         Self { relation, leaves }
     }
 
-    /// The columns `named`, or with no names, all that have an order and that the caller may read.
+    /// A key's column, in the key's collation. The index's grants are checked already.
+    pub(super) fn attribute(&self, number: i16, collation: Oid) -> Attribute {
+        let form =
+            self.relation.columns().find(|it| it.attnum == number).expect("an indexed column");
+        Attribute::new(FormData_pg_attribute { attcollation: collation, ..form })
+    }
+
+    /// The columns `named`, which must have an order, or with no names, all those that have one.
+    pub fn ordered_attributes(&self, named: Option<&[String]>) -> Vec<Attribute> {
+        let mut found = self.attributes(named);
+        found.retain(|it| named.map_or(it.order, |_| Some(it.column())).is_some());
+        found
+    }
+
+    /// The columns `named`, or with no names, all that the caller may read.
     pub fn attributes(&self, named: Option<&[String]>) -> Vec<Attribute> {
-        let attribute = |form, column| Attribute { name: name_of(&form), column, form };
         let readable = |form: FormData_pg_attribute| {
-            (!form.attisdropped && grants::may_read(&self.relation, form.attnum)).then_some(())?;
-            Some(attribute(form, Column::if_ordered(form.atttypid, form.attcollation)?))
+            (!form.attisdropped && grants::may_read(&self.relation, form.attnum))
+                .then(|| Attribute::new(form))
         };
         let find = |name: &String| {
             let form = self.relation.column(name).unwrap_or_else(|| {
@@ -69,7 +148,7 @@ impl Table {
                     .hint("Give the name as it is stored, with capitals but no double quotes.")
                     .raise()
             });
-            attribute(form, Column::new(form.atttypid, form.attcollation))
+            Attribute::new(form)
         };
         let mut found = Vec::new();
         found.try_reserve(named.map_or(self.relation.columns().count(), <[_]>::len)).or_raise();
@@ -79,6 +158,10 @@ impl Table {
         }
         grants::require_columns(&self.relation, found.iter().map(|it| it.form.attnum));
         found
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.leaves.iter().map(Relation::pages).sum()
     }
 
     /// Calls `read` with the leaves, all under one snapshot. Every lock is to be taken by now.
@@ -121,7 +204,7 @@ fn objection(relation: &Relation) -> Option<(&'static str, &'static str)> {
         b'i' | b'I' if class.relam == pg_sys::BTREE_AM_OID => {
             ("an index", "Pass its table, or use index_clustering.")
         }
-        b'i' | b'I' => ("an index", "Pass its table."),
+        b'i' | b'I' => ("an index", "Pass its table, or for BRIN use brin_health."),
         _ => ("not a table", "Pass a table, a partitioned table or a materialized view."),
     })
 }

@@ -1,12 +1,13 @@
 //! One sentence that follows from a column's figures. `docs/diagnostics.md` lists them.
 
-use inversions_core::Layout;
+use super::column::{is_useful, settings};
+use super::{USEFUL, percent};
+use crate::diagnostics::measure::brin::classes::Summary;
+use crate::diagnostics::measure::brin::survey::{Candidate, Survey};
+use crate::diagnostics::measure::order::Order;
 
 /// A score this close to 1 or -1 is in order.
 const IN_ORDER: f64 = 0.95;
-
-/// An index is of use if it reads at most this share of what a better order could save.
-const USEFUL: f64 = 0.4;
 
 /// Outliers are to blame if trimming them more than halves the reads, and saves at least this.
 const SPOILT: f64 = 0.1;
@@ -20,7 +21,41 @@ const MIN_RANGES: u64 = 4;
 /// With an error of this much of a figure's whole scale, the sample supports no advice.
 const UNCERTAIN: f64 = 0.25;
 
-pub fn sentence(layout: Option<Layout>, ranges: u64, sampled: bool) -> String {
+/// `minmax_multi` can list every value of a smaller range, whatever their order.
+const MIN_RANGE_ROWS: f64 = 128.0;
+
+/// What else bears on a column's advice.
+pub struct Circumstances<'a> {
+    /// Its type's name, if that has no BRIN operator class.
+    pub unindexable: Option<String>,
+    pub is_unique: bool,
+    /// The column that rows were clustered on before this one.
+    pub lead: Option<String>,
+    /// Other indexes, if it [needs them](needs_survey).
+    pub survey: Option<&'a Survey>,
+}
+
+/// How much of what a better order could save is read, with and without outliers.
+fn avoidable(found: &Order) -> Option<[f64; 2]> {
+    let layout = found.layout?;
+    let least = (layout.tie_share + 1.0 / (found.ranges as f64 * found.occupied)).min(0.99);
+    Some(
+        [layout.read_share.value, layout.trimmed_read_share]
+            .map(|share| (share / found.occupied - least) / (1.0 - least)),
+    )
+}
+
+fn is_spoilt([plain, trimmed]: [f64; 2]) -> bool {
+    trimmed <= USEFUL && plain > (2.0 * trimmed).max(trimmed + SPOILT)
+}
+
+/// Whether the default index does badly enough to look for another.
+pub fn needs_survey(found: &Order) -> bool {
+    found.ranges >= MIN_RANGES && avoidable(found).is_some_and(|it| it[0] > USEFUL || is_spoilt(it))
+}
+
+pub fn sentence(found: &Order, circumstances: &Circumstances) -> String {
+    let Order { layout, ranges, is_sampled: sampled, .. } = *found;
     let scope = if sampled { " in the sample" } else { "" };
     let Some(layout) = layout else {
         return format!("No values{scope}: there is no order to measure.");
@@ -46,24 +81,38 @@ pub fn sentence(layout: Option<Layout>, ranges: u64, sampled: bool) -> String {
         );
     }
 
-    let share = layout.read_share.value;
-    let reads = match 100.0 * share {
-        ..1.0 => "a BRIN index would read under 1% of the table".to_owned(),
-        percent => format!("a BRIN index would read about {percent:.0}% of the table"),
+    let shares = avoidable(found).unwrap_or_default();
+    let survey = circumstances.survey;
+    let is_clustered = |survey: &Survey, it: &Candidate| {
+        !matches!(it.class.summary, Summary::Multi(_))
+            || it.pages_per_range as f64 * survey.rows / survey.pages >= MIN_RANGE_ROWS
     };
-    let least = (layout.tie_share + 1.0 / ranges as f64).min(0.99);
-    let avoidable = |share: f64| (share - least) / (1.0 - least);
-    let (plain, trimmed) = (avoidable(share), avoidable(layout.trimmed_read_share));
-    if trimmed <= USEFUL && plain > (2.0 * trimmed).max(trimmed + SPOILT) {
-        return format!(
-            "Spoilt by a few outliers: {reads}, \
-             so try a minmax_multi operator class or a smaller pages_per_range."
-        );
+    let better = survey
+        .and_then(|survey| survey.best_of(|it| is_clustered(survey, it) && is_useful(survey, it)));
+    let better = better.filter(|it| it.read.value < layout.read_share.value / 1.5);
+    let phrase = match order {
+        _ if is_spoilt(shares) => "Spoilt by a few outliers",
+        _ if shares[0] > USEFUL && better.is_none() => "Scattered",
+        _ => order.unwrap_or("Clustered but not sorted"),
+    };
+    if let Some(name) = &circumstances.unindexable {
+        return format!("{phrase}: type {name} has no BRIN operator class.");
     }
-    let ties =
-        if layout.tie_share > FEW_VALUES { ", as the column has few distinct values" } else { "" };
-    if plain > USEFUL {
-        return format!("Scattered: {reads}, so use a B-tree, or CLUSTER on this column first.");
-    }
-    format!("{}: {reads}{ties}.", order.unwrap_or("Clustered but not sorted"))
+    let rest = match (better, &circumstances.lead) {
+        _ if circumstances.is_unique => ", and cannot replace the column's unique index".to_owned(),
+        _ if survey.is_some_and(|it| it.is_wide) => {
+            return format!("{phrase}: its values are too wide to index well.");
+        }
+        (Some(it), _) => format!(", but {} would read {}", settings(it), percent(it.read.value)),
+        (None, Some(lead)) if shares[0] > USEFUL => format!(
+            " alone, but works as a second key after {lead}, which the rows are clustered on"
+        ),
+        _ if shares[0] > USEFUL => ", so use a B-tree".to_owned(),
+        _ if layout.tie_share > FEW_VALUES => ", as the column has few distinct values".to_owned(),
+        _ => String::new(),
+    };
+    format!(
+        "{phrase}: a BRIN index would read {} of the table{rest}.",
+        percent(layout.read_share.value)
+    )
 }

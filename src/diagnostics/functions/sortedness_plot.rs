@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Datum;
 
-use super::{int_argument, oid_argument};
+use super::arguments::{int_argument, oid_argument};
 use crate::diagnostics::access::Table;
 use crate::diagnostics::measure::picture::{Grid, Strip};
 use crate::pg::{Call, Field, OwnedContext, Report, ResultSet, sql_function, text};
@@ -26,9 +26,9 @@ unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
     // SAFETY: the caller's promise.
     let name = unsafe { text::from_datum(name) };
     let size = [int_argument(call, 2, "width", 1, 1000), int_argument(call, 3, "height", 1, 1000)];
-    let attributes = named.attributes(Some(std::slice::from_ref(&name)));
+    let attributes = named.ordered_attributes(Some(std::slice::from_ref(&name)));
     named.read(|leaves| {
-        let (name, column) = (text::quoted(&name), attributes[0].column);
+        let (name, column) = (text::quoted(&name), attributes[0].column());
         let table = Strip::new(leaves, &attributes);
         let memory = OwnedContext::new();
         let mut rows = Rows::keyed(Pool::of(memory.get(), None), column);

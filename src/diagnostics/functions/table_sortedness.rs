@@ -1,13 +1,16 @@
 //! `table_sortedness`.
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::Datum;
 
-use super::{int_argument, oid_argument};
+use super::arguments::{column_names, exact_argument, int_argument, oid_argument};
 use crate::diagnostics::access::{Attribute, Leaf, Table};
-use crate::diagnostics::advice;
+use crate::diagnostics::advice::column::{clustered_before, unique_on};
+use crate::diagnostics::advice::order::{Circumstances, needs_survey, sentence};
+use crate::diagnostics::measure::brin::classes::{Class, Summary};
+use crate::diagnostics::measure::brin::survey::{Sample, Survey, Wanted};
 use crate::diagnostics::measure::order::{Order, measure};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Call, Field, Report, ResultSet, SqlState, sql_function, text};
+use crate::pg::{Call, Field, OwnedContext, ResultSet, sql_function, text};
 
 /// BRIN's own limit.
 const MAX_PAGES_PER_RANGE: u64 = 131_072;
@@ -21,60 +24,65 @@ unsafe fn table_sortedness(call: Call) -> Option<Datum> {
     let named = Table::open(oid_argument(call, 0)?);
     // SAFETY: the caller's promise.
     let names = call.arg(1).map(|array| unsafe { column_names(array) });
-    let exact = call
-        .arg(2)
-        .unwrap_or_else(|| Report::bad_parameter("exact", None, "true or false").raise());
-    let pages_per_range = int_argument(call, 3, "pages_per_range", 1, MAX_PAGES_PER_RANGE);
-    let attributes = named.attributes(names.as_deref());
-    let (exact, mut progress) = (exact.value() as u8 != 0, Progress::new("table_sortedness"));
+    let plan =
+        (int_argument(call, 3, "pages_per_range", 1, MAX_PAGES_PER_RANGE), exact_argument(call, 2));
+    let attributes = named.ordered_attributes(names.as_deref());
+    let (indexes, mut progress) = (named.indexes(), Progress::new("table_sortedness"));
+    let wanted = |attribute| Wanted {
+        attribute,
+        classes: Class::all_for(Attribute::type_oid(attribute)),
+        even_if_wide: false,
+    };
     named.read(|leaves| {
         for leaf in leaves.iter().filter(|_| !attributes.is_empty()) {
-            measure(
-                leaf,
-                &attributes,
-                (pages_per_range, exact),
-                &mut progress,
-                |attribute, found| {
-                    result.push(row(leaf, attribute, &found));
-                },
-            );
+            OwnedContext::new().scratch(|| {
+                let mut orders = measure(leaf, &attributes, plan, &mut progress);
+                for (attribute, found) in attributes.iter().zip(&mut orders) {
+                    correct_for_inclusion(leaf, wanted(attribute), found, plan, &mut progress);
+                }
+                let doubtful = attributes.iter().zip(&orders).filter(|it| needs_survey(it.1));
+                let doubtful: Vec<Wanted> = doubtful.map(|it| wanted(it.0)).collect();
+                let mut surveys =
+                    Survey::of_all(&[leaf], &doubtful, 0.0, false, &mut progress).into_iter();
+                for (attribute, found) in attributes.iter().zip(&orders) {
+                    let survey = needs_survey(found).then(|| surveys.next()).flatten();
+                    let circumstances = Circumstances {
+                        unindexable: wanted(attribute)
+                            .classes
+                            .is_empty()
+                            .then(|| text::type_name(attribute.type_oid())),
+                        is_unique: unique_on(&indexes, attribute.number()).is_some(),
+                        lead: clustered_before(&named, &indexes, attribute.number()),
+                        survey: survey.as_ref(),
+                    };
+                    result.push(row(leaf, attribute, found, &sentence(found, &circumstances)));
+                }
+            });
         }
     });
     None
 }
 
-/// # Safety
-/// `array` is a `text[]`.
-unsafe fn column_names(array: Datum) -> Vec<String> {
-    let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-    // SAFETY: the caller's promise. The function fills in two arrays of `count` elements.
-    unsafe {
-        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast();
-        let align = pg_sys::TYPALIGN_INT as _;
-        pg_sys::deconstruct_array(
-            array,
-            pg_sys::TEXTOID,
-            -1,
-            false,
-            align,
-            &mut datums,
-            &mut nulls,
-            &mut count,
-        );
-        if count as u32 > pg_sys::MaxHeapAttributeNumber
-            || (0..count as usize).any(|at| *nulls.add(at))
-        {
-            let message = format!(
-                "columns must be at most {} names, none of them NULL",
-                pg_sys::MaxHeapAttributeNumber
-            );
-            Report::new(SqlState::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
-        }
-        (0..count as usize).map(|at| text::from_datum(*datums.add(at))).collect()
+/// The default class of a range or a network address does not go by its order.
+fn correct_for_inclusion(
+    leaf: &Leaf,
+    mut wanted: Wanted,
+    found: &mut Order,
+    (pages_per_range, exact): (u64, bool),
+    progress: &mut Progress,
+) {
+    wanted.classes.truncate(1);
+    let by_inclusion = wanted.classes.first().is_some_and(|it| it.summary == Summary::Inclusion);
+    let Some(layout) = found.layout.as_mut().filter(|_| by_inclusion) else { return };
+    let wanted = [Wanted { even_if_wide: true, ..wanted }];
+    let sample = Sample::take(&[leaf], &wanted, pages_per_range, exact, progress);
+    if let Some(index) = Survey::new(&sample, 0, &wanted[0].classes, &[pages_per_range], 0.0).best()
+    {
+        (layout.read_share, layout.trimmed_read_share) = (index.read, index.read.value);
     }
 }
 
-fn row(leaf: &Leaf, attribute: &Attribute, found: &Order) -> [Field; 10] {
+fn row(leaf: &Leaf, attribute: &Attribute, found: &Order, advice: &str) -> [Field; 10] {
     let (score, share) =
         (found.layout.and_then(|it| it.score), found.layout.map(|it| it.read_share));
     [
@@ -82,11 +90,11 @@ fn row(leaf: &Leaf, attribute: &Attribute, found: &Order) -> [Field; 10] {
         Field::text(&attribute.name),
         Field::of(found.rows_read as i64),
         Field::of(found.is_sampled),
-        Field::of(leaf.correlation(attribute)),
+        Field::of(leaf.shown_correlation(attribute)),
         Field::of(score.map(|it| it.value)),
         Field::of(score.map(|it| it.error)),
         Field::of(share.map(|it| it.value)),
         Field::of(share.map(|it| it.error)),
-        Field::text(&advice::order::sentence(found.layout, found.ranges, found.is_sampled)),
+        Field::text(advice),
     ]
 }

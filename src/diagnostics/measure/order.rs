@@ -32,16 +32,17 @@ pub struct Order {
     pub is_sampled: bool,
     /// Block ranges in the whole leaf.
     pub ranges: u64,
+    /// The share of pages in ranges that have any value.
+    pub occupied: f64,
 }
 
-/// Calls `report` with each attribute's figures, in a memory context that is soon freed.
+/// Each attribute's figures.
 pub fn measure(
     leaf: &Leaf,
     attributes: &[Attribute],
     (pages_per_range, exact): (u64, bool),
     progress: &mut Progress,
-    mut report: impl FnMut(&Attribute, Order),
-) {
+) -> Vec<Order> {
     let mut read = |times: Option<u64>| {
         let (plan, memory) = (Plan::new(leaf, pages_per_range, times), OwnedContext::new());
         (plan.read(leaf, attributes, Pool::of(memory.get(), None), progress), plan, memory)
@@ -51,7 +52,8 @@ pub fn measure(
         drop(sample);
         sample = read(Some(times));
     }
-    let (read, plan, memory) = &sample;
+    let ((read, plan, _), mut orders) = (&sample, Vec::new());
+    orders.try_reserve_exact(attributes.len()).or_raise();
     for (attribute, (rows, ranges)) in attributes.iter().zip(&read.columns) {
         progress.step(|| {
             format!(
@@ -65,14 +67,19 @@ pub fn measure(
             let reader = rows.reader(ws)?;
             reader.in_sequence(&*reader.values(None)?, |keys| layout(ws, keys, ranges, table))
         });
+        let pages_where = |keeps: fn(&&BlockRange) -> bool| {
+            ranges.iter().filter(keeps).map(|it| it.pages as f64).sum::<f64>()
+        };
         let order = Order {
             layout,
             rows_read: read.rows,
             is_sampled: plan.sample.is_some(),
             ranges: table.0,
+            occupied: pages_where(|it| it.rows > 0) / pages_where(|_| true).max(1.0),
         };
-        memory.get().enter(|| report(attribute, order));
+        orders.push(order);
     }
+    orders
 }
 
 /// Which block ranges of a leaf to read.
@@ -145,7 +152,7 @@ impl Plan {
             let sizes =
                 (0..self.ranges_read()).map(|turn| self.pages_of(turn)).map(|it| it.end - it.start);
             ranges.extend(sizes.map(|pages| BlockRange { pages, rows: 0 }));
-            columns.push((Rows::keyed(pool, attribute.column), ranges));
+            columns.push((Rows::keyed(pool, attribute.column()), ranges));
         }
         let (mut rows_read, mut ranges_done, mut turn, mut span) = (0, 0, 0, 0..0);
         let spans = (0..self.ranges_read()).map(|turn| self.pages_of(turn));

@@ -49,6 +49,15 @@ pub unsafe fn to_key(kind: Kind, datum: Datum) -> i64 {
     }
 }
 
+/// Where the value of `key` lies on its type's own scale.
+pub fn to_number(kind: Kind, key: i64) -> f64 {
+    match kind {
+        Kind::Float8 => f64::from_bits(key.unsigned_abs()).copysign(key as f64),
+        Kind::Float4 => f64::from(f32::from_bits(key.unsigned_abs() as u32)).copysign(key as f64),
+        _ => key as f64,
+    }
+}
+
 /// How far the value of `high` is above that of `low`: in seconds for dates and times.
 pub fn distance(kind: Kind, high: i64, low: i64) -> Option<f64> {
     let keys_apart = high.abs_diff(low) as f64;
@@ -56,14 +65,10 @@ pub fn distance(kind: Kind, high: i64, low: i64) -> Option<f64> {
     let finite = |min: i64, max: i64, seconds: f64| {
         if low == min || high == max { f64::INFINITY } else { seconds }
     };
-    let signed = |key: i64, magnitude: f64| magnitude.copysign(key as f64);
-    let float8 = |key: i64| signed(key, f64::from_bits(key.unsigned_abs()));
-    let float4 = |key: i64| signed(key, f32::from_bits(key.unsigned_abs() as u32).into());
     match kind {
         Kind::Int8 | Kind::Int4 | Kind::Int2 => Some(keys_apart),
         Kind::Float8 | Kind::Float4 if high == low => Some(0.0),
-        Kind::Float8 => Some(float8(high) - float8(low)),
-        Kind::Float4 => Some(float4(high) - float4(low)),
+        Kind::Float8 | Kind::Float4 => Some(to_number(kind, high) - to_number(kind, low)),
         Kind::Date => Some(finite(i32::MIN.into(), i32::MAX.into(), keys_apart * 86_400.0)),
         Kind::Time => Some(finite(i64::MIN, i64::MAX, keys_apart / 1e6)),
         Kind::Bool | Kind::Oid | Kind::Tid => None,

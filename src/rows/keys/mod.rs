@@ -8,6 +8,6 @@ mod stored;
 
 pub use abbreviation::Abbreviator;
 pub use column::Column;
-pub use fixed::{distance, kind_of, to_key};
+pub use fixed::{distance, kind_of, to_key, to_number};
 pub use order::Order;
 pub use stored::{Stored, grow};

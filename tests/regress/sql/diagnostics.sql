@@ -7,4 +7,11 @@ FROM table_sortedness('events', pages_per_range => 1);
 SELECT row_count, ratio FROM index_clustering('events_id');
 SELECT * FROM sortedness_plot('events', 'id', 16, 4) LIMIT 5;
 
+ANALYZE events;
+CREATE INDEX events_shuffled ON events USING brin (shuffled) WITH (pages_per_range = 8);
+SELECT column_name, opclass, ddl IS NULL AS no_ddl FROM brin_advice('events', '{id}');
+SELECT key, round(read_fraction) AS reads FROM brin_health('events_shuffled');
+SELECT scan_rows, round(heap_pages / ideal_pages) AS excess FROM index_locality('events_id');
+SELECT index, finding FROM sortedness_report(0) WHERE relation = 'events'::regclass;
+
 DROP TABLE events;

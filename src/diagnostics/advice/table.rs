@@ -1,0 +1,162 @@
+//! All the findings for one table. What cannot be measured is a finding too.
+
+use std::time::Instant;
+
+use pgrx::pg_sys::Oid;
+
+use super::btree::{self, Proposal, Stake, Usage};
+use super::column::{self, Request};
+use super::{Advice, Finding, USEFUL, health};
+use crate::diagnostics::access::{Definition, Index, Method, Table};
+use crate::diagnostics::measure::{brin, locality};
+use crate::diagnostics::progress::Progress;
+use crate::pg::{Failure, SqlState, attempt, text};
+
+/// About how many pages of each B-tree are read.
+const INDEX_PAGES: u64 = 4096;
+
+pub struct Entry {
+    pub index: Option<Oid>,
+    pub column: Option<String>,
+    pub advice: Advice,
+}
+
+impl Entry {
+    fn failed(index: Option<Oid>, failure: Failure) -> Self {
+        let sentence = match failure {
+            Failure::OutOfTime => "Out of time: raise time_limit.".to_owned(),
+            Failure::Error(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message) => {
+                format!("No grant: {message}.")
+            }
+            Failure::Error(SqlState::ERRCODE_LOCK_NOT_AVAILABLE, _) => {
+                "A lock: another session holds one, so try again later.".to_owned()
+            }
+            Failure::Error(_, message) => format!("An error: {message}."),
+        };
+        Self { index, column: None, advice: Advice::new(sentence).found(Finding::NotMeasured, 0.0) }
+    }
+}
+
+/// What has been found so far.
+#[derive(Default)]
+struct Review {
+    entries: Vec<Entry>,
+    stakes: Vec<Stake>,
+    proposals: Vec<(Oid, String, Proposal)>,
+    /// How many times as large the table is as the leaves that are read.
+    scale: f64,
+}
+
+/// `leaves` are the ones to read, of a table that is `scale` times as large.
+pub fn review(
+    oid: Oid,
+    (leaves, scale): (&[Oid], f64),
+    deadline: Option<Instant>,
+    progress: &mut Progress,
+) -> Vec<Entry> {
+    let mut review = Review { scale, ..Default::default() };
+    let outcome = attempt(deadline, || {
+        let table = Table::part(oid, leaves);
+        progress.step(|| format!("measuring {}", table.relation.name()));
+        let indexes = table.indexes();
+        let mut unknown = Vec::new();
+        for definition in indexes.iter().filter(|it| it.method.is_some()) {
+            if let Err(failure) = attempt(deadline, || review.index(&table, definition, progress)) {
+                review.entries.push(Entry::failed(Some(definition.oid), failure));
+                unknown.push(Stake {
+                    name: format!("perhaps {}", definition.name),
+                    column: definition.columns[0],
+                    pages: 0.0,
+                });
+            }
+        }
+        if let Err(failure) = attempt(deadline, || review.columns(&table, &indexes, progress)) {
+            review.entries.push(Entry::failed(None, failure));
+        }
+        review.stakes.append(&mut unknown);
+        review.choose_cluster();
+    });
+    review.entries.extend(outcome.err().map(|failure| Entry::failed(None, failure)));
+    review.entries
+}
+
+impl Review {
+    /// Keeps the advice if it is a finding. `scale` is for pages that are a share of the table.
+    fn add(&mut self, index: Option<Oid>, column: &str, mut advice: Advice, scale: f64) {
+        if let Some((_, pages)) = &mut advice.finding {
+            *pages = (*pages * scale).max(0.0);
+            self.entries.push(Entry { index, column: Some(column.to_owned()), advice });
+        }
+    }
+
+    fn index(&mut self, table: &Table, definition: &Definition, progress: &mut Progress) {
+        let (oid, name) = (definition.oid, definition.name.clone());
+        if !definition.is_valid {
+            let failure = Failure::Error(
+                SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                format!("{name} is not valid"),
+            );
+            return self.entries.push(Entry::failed(Some(oid), failure));
+        }
+        let index = Index::open(table, oid);
+        let usage = Usage::of(&index);
+        if definition.method == Some(Method::BTree) {
+            let (key, locality) = (index.key(0).text, locality::measure(&index, Some(INDEX_PAGES)));
+            self.stakes.extend(btree::stake(&index, &locality, usage));
+            if let Some(advice) = btree::mispricing(&index, &locality, usage) {
+                self.add(Some(oid), &key, advice, 1.0);
+            }
+            return self
+                .proposals
+                .extend(btree::proposal(&index, &locality, usage).map(|it| (oid, key, it)));
+        }
+        let keys = brin::health::measure(&index, 0.0, progress);
+        // One statement mends all the keys, so only the worst is listed.
+        let all = (0..keys.len()).map(|at| (at, health::advise(&index, &keys, at, 0.0)));
+        let pages = |it: &(usize, Advice)| it.1.finding.map_or(-1.0, |it| it.1);
+        if let Some((at, advice)) = all.rev().max_by(|a, b| pages(a).total_cmp(&pages(b))) {
+            self.add(Some(oid), &keys[at].key.text, advice, self.scale);
+        }
+        let at_best =
+            |key: &brin::health::Health| key.rebuilt.or(key.read).map_or(1.0, |it| it.value);
+        if let Some((key, &column)) =
+            keys.iter().zip(&definition.columns).find(|it| at_best(it.0) <= USEFUL)
+        {
+            let pages = usage.scans.max(1.0) * (1.0 - at_best(key)) * key.pages;
+            self.stakes.push(Stake { name, column, pages });
+        }
+    }
+
+    /// Columns that no index leads with, and that are in no BRIN index.
+    fn columns(&mut self, table: &Table, indexes: &[Definition], progress: &mut Progress) {
+        let serves = |index: &Definition, column| {
+            index.is_whole()
+                && (index.columns[0] == column
+                    || index.method == Some(Method::Brin) && index.columns.contains(&column))
+        };
+        let mut attributes = table.attributes(None);
+        attributes.retain(|it| !indexes.iter().any(|index| serves(index, it.number())));
+        let request = Request { fraction: 0.0, exact: false, even_if_wide: false };
+        for verdict in column::advise(table, &attributes, request, progress)
+            .into_iter()
+            .filter(|it| it.advice.finding.is_some())
+        {
+            self.stakes.push(Stake {
+                name: format!("the order of {}", text::quoted(&verdict.name)),
+                column: 0,
+                pages: 0.0,
+            });
+            self.add(None, &verdict.name, verdict.advice, self.scale);
+        }
+    }
+
+    fn choose_cluster(&mut self) {
+        let proposals = std::mem::take(&mut self.proposals);
+        let weighed = proposals
+            .into_iter()
+            .filter_map(|(oid, key, it)| Some((oid, key, it.weigh(self.stakes.iter())?)));
+        if let Some((oid, key, (advice, _))) = weighed.max_by(|a, b| a.2.1.total_cmp(&b.2.1)) {
+            self.add(Some(oid), &key, advice, 1.0);
+        }
+    }
+}

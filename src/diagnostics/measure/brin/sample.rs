@@ -1,0 +1,284 @@
+//! One sample of a table for all its columns: whole tracts of pages, from all over all its leaves.
+//!
+//! A few outliers decide what a range's summary covers, and scattered rows would miss them. A tract
+//! is a whole number of ranges of each size that is to be tried.
+
+use std::ops::Range;
+
+use inversions_wire::Kind;
+use pgrx::pg_sys::Datum;
+use pgrx::varlena;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::classes::{Class, Summary, Support};
+use crate::diagnostics::access::{Attribute, Leaf, PAGE};
+use crate::diagnostics::measure::sample::sample;
+use crate::diagnostics::progress::Progress;
+use crate::pg::{Context, OrRaise, OwnedContext};
+use crate::rows::{Column, Field, Form, Order, Rows, Shape, Stored};
+use crate::settings;
+use crate::storage::Pool;
+
+/// A sample is about this many pages, in no fewer and no more tracts than these.
+const PAGES: u64 = 16_384;
+const TRACTS: Range<u64> = 32..1024;
+
+/// A sample that is mostly empty tracts grows, to at most this many times its size.
+const MAX_GROWTH: u64 = 64;
+
+/// A value that is toasted, or longer than this, makes its column a wide one.
+const WIDE: usize = 512;
+
+/// A column to sample.
+pub struct Wanted<'a> {
+    pub attribute: &'a Attribute,
+    pub classes: Vec<Class>,
+    /// Whether to keep its values though they are wide, or it has no class.
+    pub even_if_wide: bool,
+}
+
+pub struct Tract {
+    pub leaf: usize,
+    pub pages: Range<u64>,
+    /// The place of its first page among those read.
+    pub first: usize,
+}
+
+pub struct Sample {
+    pub tracts: Vec<Tract>,
+    pub is_whole: bool,
+    /// In the whole table, and among those read.
+    pub all_pages: u64,
+    pub pages_read: usize,
+    pub rows_read: u64,
+    pub columns: Vec<Values>,
+    /// Holds the columns, so it is dropped last.
+    _memory: OwnedContext,
+}
+
+/// The values of a column that are not NULL, in physical order.
+pub struct Values {
+    /// For a type without an order, these are the values' numbers.
+    pub rows: Rows,
+    /// For `minmax_multi` on a type without fixed-width keys: how far each is above the first.
+    pub distances: Option<Rows>,
+    ruler: Option<(Support, Order, Option<Datum>)>,
+    /// How many are on each page that was read.
+    pub per_page: Vec<u16>,
+    pub bytes: u64,
+    pub widest: usize,
+    pub is_wide: bool,
+}
+
+/// A value that a typical query asks for.
+#[derive(Clone, Copy)]
+pub struct Probe {
+    pub key: i64,
+    /// Its number among the values, and the tract that it is in.
+    pub number: u64,
+    pub tract: usize,
+}
+
+impl Sample {
+    pub fn take(
+        leaves: &[&Leaf],
+        wanted: &[Wanted],
+        tract_pages: u64,
+        exact: bool,
+        progress: &mut Progress,
+    ) -> Self {
+        let all: u64 = leaves.iter().map(|leaf| leaf.pages.div_ceil(tract_pages)).sum();
+        let pages: u64 = leaves.iter().map(|leaf| leaf.pages).sum();
+        let count = (PAGES * all / pages.max(1)).clamp(TRACTS.start, TRACTS.end);
+        let mut read = |count| {
+            Self::read(
+                leaves,
+                wanted,
+                tract_pages,
+                (all, sample(all, count).filter(|_| !exact)),
+                progress,
+            )
+        };
+        let (first, filled) = read(count);
+        let times = (count / filled.max(1)).min(MAX_GROWTH);
+        if first.is_whole || times < 2 {
+            return first;
+        }
+        drop(first);
+        read(times * count).0
+    }
+
+    /// Also says how many tracts had rows.
+    fn read(
+        leaves: &[&Leaf],
+        wanted: &[Wanted],
+        size: u64,
+        (all, drawn): (u64, Option<Vec<u64>>),
+        progress: &mut Progress,
+    ) -> (Self, u64) {
+        let (mut tracts, mut number, mut pages_read) = (Vec::new(), 0, 0);
+        tracts.try_reserve_exact(drawn.as_ref().map_or(all as usize, Vec::len)).or_raise();
+        for (at, leaf) in leaves.iter().enumerate() {
+            for start in (0..leaf.pages).step_by(size as usize) {
+                if drawn.as_ref().is_none_or(|drawn| drawn.get(tracts.len()) == Some(&number)) {
+                    let pages = start..leaf.pages.min(start + size);
+                    tracts.push(Tract { leaf: at, first: pages_read, pages: pages.clone() });
+                    pages_read += pages.count();
+                }
+                number += 1;
+            }
+        }
+        let (memory, mut columns) = (OwnedContext::new(), Vec::new());
+        columns.try_reserve_exact(wanted.len()).or_raise();
+        columns.extend(wanted.iter().map(|it| Values::new(it, memory.get(), pages_read)));
+        let attributes: Vec<Attribute> = wanted.iter().map(|it| it.attribute.clone()).collect();
+        let (mut rows_read, mut filled) = (0, 0);
+        for own in tracts.chunk_by(|a, b| a.leaf == b.leaf) {
+            let (leaf, mut turn, mut last_filled) = (leaves[own[0].leaf], 0, None);
+            leaf.read(&attributes, own.iter().map(|tract| tract.pages.clone()), |place, values| {
+                let page = (place / PAGE) as u64;
+                while !own[turn].pages.contains(&page) {
+                    turn += 1;
+                }
+                let at = own[turn].first + (page - own[turn].pages.start) as usize;
+                (rows_read, filled) =
+                    (rows_read + 1, filled + u64::from(last_filled.replace(turn) != Some(turn)));
+                for ((column, wanted), value) in columns.iter_mut().zip(wanted).zip(values) {
+                    // SAFETY: the value is from the column's attribute.
+                    value.inspect(|&value| unsafe { column.add(wanted, value, at) });
+                }
+                progress.row(|| {
+                    format!(
+                        "read {}% of the sample, in {}",
+                        100 * at / pages_read,
+                        leaf.relation.name()
+                    )
+                });
+            });
+        }
+        let all_pages = leaves.iter().map(|leaf| leaf.pages).sum();
+        (
+            Self {
+                tracts,
+                is_whole: drawn.is_none(),
+                all_pages,
+                pages_read,
+                rows_read,
+                columns,
+                _memory: memory,
+            },
+            filled,
+        )
+    }
+
+    /// The number of values on each page of a tract.
+    pub fn per_page<'a>(&self, values: &'a Values, tract: &Tract) -> &'a [u16] {
+        &values.per_page[tract.first..][..tract.pages.clone().count()]
+    }
+
+    /// Up to `count` of the values, one from each equal part of them, in the order of their keys.
+    pub fn probes(
+        &self,
+        values: &Values,
+        count: u64,
+        mut key: impl FnMut(u64) -> i64,
+    ) -> Vec<Probe> {
+        let (total, mut rng) =
+            (values.rows.count, Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
+        let (count, mut probes, mut tract, mut end) = (count.min(total), Vec::new(), 0, 0);
+        probes.try_reserve_exact(count as usize).or_raise();
+        for number in (0..count)
+            .map(|part| rng.random_range(part * total / count..(part + 1) * total / count))
+        {
+            while end <= number {
+                end += self
+                    .per_page(values, &self.tracts[tract])
+                    .iter()
+                    .map(|&it| u64::from(it))
+                    .sum::<u64>();
+                tract += 1;
+            }
+            probes.push(Probe { key: key(number), number, tract: tract - 1 });
+        }
+        probes.sort_unstable_by_key(|probe| (probe.key, probe.number));
+        probes
+    }
+}
+
+impl Values {
+    fn new(wanted: &Wanted, context: Context, pages: usize) -> Self {
+        let rows = |column| {
+            Rows::new(
+                Pool::of(context, None),
+                Shape { form: Form::Arrival, fields: &[Field::plain(column)], has_place: false },
+            )
+        };
+        let column = wanted.attribute.order.unwrap_or(Column::fixed(Kind::Int8));
+        let multi = wanted
+            .classes
+            .iter()
+            .find(|it| matches!(it.summary, Summary::Multi(_)) && column.kind.is_none());
+        let distance =
+            multi.and_then(|class| context.enter(|| class.support(11, column.collation)));
+        let mut per_page = Vec::new();
+        per_page.try_reserve_exact(pages).or_raise();
+        per_page.resize(pages, 0);
+        Self {
+            rows: rows(column),
+            distances: distance.map(|_| rows(Column::fixed(Kind::Float8))),
+            ruler: distance.map(|distance| (distance, Order::new(column, context), None)),
+            per_page,
+            bytes: 0,
+            widest: 0,
+            is_wide: false,
+        }
+    }
+
+    /// # Safety
+    /// `value` is from the attribute, and lasts as long as the current context.
+    #[inline]
+    unsafe fn add(&mut self, wanted: &Wanted, mut value: Datum, page: usize) {
+        // SAFETY: the caller's promise. A class's distance takes the lesser of its values first.
+        unsafe {
+            let mut width = wanted.attribute.length().max(0) as usize;
+            if wanted.attribute.length() == -1 {
+                let stored = value.cast_mut_ptr();
+                self.is_wide |= varlena::varatt_is_1b_e(stored)
+                    || varlena::varatt_is_4b_c(stored)
+                    || varlena::varsize_any(stored) > WIDE;
+                if self.is_wide && !wanted.even_if_wide {
+                    return;
+                }
+                value = pgrx::pg_sys::pg_detoast_datum_packed(stored).into();
+                width = varlena::varsize_any(value.cast_mut_ptr());
+            }
+            if wanted.classes.is_empty() && !wanted.even_if_wide {
+                return;
+            }
+            (self.bytes, self.widest) = (self.bytes + width as u64, self.widest.max(width));
+            self.per_page[page] += 1;
+            if let (Some((distance, order, origin)), Some(distances)) =
+                (&mut self.ruler, &mut self.distances)
+            {
+                let origin = *origin.get_or_insert_with(|| match self.rows.value().store(value) {
+                    Stored::Bytes(bytes) => {
+                        distances.lanes.pool().context.copy(bytes).cast::<u8>().into()
+                    }
+                    _ => value,
+                });
+                let (low, high, sign) = if order.compare(origin, value).is_le() {
+                    (origin, value, 0)
+                } else {
+                    (value, origin, 1 << 63)
+                };
+                distances.push(&[Some((distance.call(low, high).value() | sign).into())], 0);
+            }
+            let value =
+                if wanted.attribute.order.is_some() { value } else { self.rows.count.into() };
+            if self.rows.try_push_plain([value]).is_none() {
+                self.rows.push(&[Some(value)], 0);
+            }
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! How many different heap pages lie under so many consecutive entries of a B-tree.
+//!
+//! An entry adds a page to each window of entries that holds it but not the last entry before it
+//! on the same page. So one pass that knows each page's last entry counts all windows of all sizes.
+
+use std::ops::ControlFlow;
+
+use inversions_core::{Source, Tape};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::prices::{Outlook, Prices};
+use crate::diagnostics::access::{Index, Leaf, Leaves, Relation};
+use crate::pg::OrRaise;
+use crate::rows::Sequence;
+use crate::settings;
+use crate::storage::with_workspace;
+
+/// Windows are of 10 entries, 100, and so on, in at most this many sizes.
+const SIZES: usize = 13;
+
+/// A page is read in sequence if its neighbour was visited within this many entries.
+const RECENT: u64 = 32;
+
+/// Of many partitions, at least this many are read.
+const MIN_LEAVES: u64 = 8;
+
+/// A sample is a few long stretches of entries, and many that are a sixty-fourth as long.
+const LONG_STRETCHES: usize = 6;
+const SHORT_STRETCHES: usize = 256;
+const SHORTER: u64 = 64;
+
+/// The mean figures for scans of one size.
+#[derive(Clone, Copy, Default)]
+pub struct Scan {
+    pub rows: u64,
+    pub heap_pages: f64,
+    pub ideal_pages: f64,
+    pub planner_cost: f64,
+    pub measured_cost: f64,
+}
+
+pub struct Locality {
+    pub scans: Vec<Scan>,
+    pub entries: f64,
+    /// `None` if no leaf has the index.
+    pub planner: Option<Outlook>,
+}
+
+/// `budget` is about how many pages of the index to read, or `None` for all.
+pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
+    let key = index.key(0);
+    let correlation = |leaf: &Leaf, own: &Relation| {
+        key.attribute
+            .as_ref()
+            .map_or_else(|| leaf.expression_correlation(own, 0), |it| leaf.correlation(it))
+    };
+    index.read(|pairs| {
+        let all_pages: u64 = pairs.iter().map(|pair| pair.1.pages()).sum();
+        let most = (pairs.len() as u64 / MIN_LEAVES).max(1);
+        let step = budget.map_or(1, |budget| all_pages.div_ceil(budget).clamp(1, most));
+        let chosen = pairs.iter().skip(step as usize / 2).step_by(step as usize);
+        let chosen_pages = chosen.clone().map(|pair| pair.1.pages()).sum::<u64>().max(1);
+        let (mut scans, mut entries) = ([Scan::default(); SIZES], 0.0);
+        for &(leaf, own) in chosen {
+            let curve =
+                Curve::of(leaf, own, budget.map(|budget| budget * own.pages() / chosen_pages));
+            // The planner trusts the first key's correlation less if there are more.
+            let correlation = correlation(leaf, own).unwrap_or(0.0)
+                * if index.definition.columns.len() > 1 { 0.75 } else { 1.0 };
+            let prices = Prices::of(leaf.relation);
+            entries += curve.entries;
+            for (at, scan) in scans.iter_mut().enumerate().filter(|_| curve.entries > 0.0) {
+                // A scan that is longer than the leaf goes on into others like it.
+                let rows = (size(at) as f64).min(curve.entries);
+                let ([pages, jumps], weight) =
+                    (curve.at(at), curve.entries * size(at) as f64 / rows);
+                let fetched = (rows, rows / curve.entries);
+                scan.heap_pages += weight * pages;
+                scan.ideal_pages += weight
+                    * (1.0
+                        + (rows - 1.0) * (curve.occupied - 1.0) / (curve.entries - 1.0).max(1.0))
+                    .min(pages);
+                scan.planner_cost +=
+                    weight * prices.index_scan(leaf.pages, own.pages(), fetched, correlation);
+                scan.measured_cost += weight * prices.of_pages(pages, jumps);
+            }
+        }
+        let all_entries = entries * all_pages as f64 / chosen_pages as f64;
+        let mean = |(at, it): (usize, Scan)| Scan {
+            rows: size(at),
+            heap_pages: it.heap_pages / entries,
+            ideal_pages: it.ideal_pages / entries,
+            planner_cost: it.planner_cost / entries,
+            measured_cost: it.measured_cost / entries,
+        };
+        Locality {
+            scans: scans
+                .into_iter()
+                .enumerate()
+                .map(mean)
+                .take_while(|it| it.rows as f64 <= all_entries)
+                .collect(),
+            entries: all_entries,
+            planner: pairs
+                .iter()
+                .max_by_key(|pair| pair.0.pages)
+                .map(|&(leaf, own)| Outlook::new(leaf, correlation(leaf, own))),
+        }
+    })
+}
+
+fn size(at: usize) -> u64 {
+    10u64.pow(at as u32 + 1)
+}
+
+/// The windows of one leaf.
+struct Curve {
+    entries: f64,
+    /// The heap pages under all of them, and how many of those are not read in sequence.
+    occupied: f64,
+    all_jumps: f64,
+    /// For each size: the windows seen, and their pages and jumps in all.
+    sums: [[f64; 3]; SIZES],
+    /// For each heap page, with one to spare at each end, the last entry on it, counting from 1.
+    last: Vec<u64>,
+    seen: u64,
+}
+
+impl Curve {
+    fn of(leaf: &Leaf, index: &Relation, budget: Option<u64>) -> Self {
+        let last = bytemuck::try_zeroed_vec(leaf.pages as usize + 3)
+            .map_err(|()| inversions_core::Error::OutOfMemory)
+            .or_raise();
+        let mut curve = Self {
+            entries: 0.0,
+            occupied: 0.0,
+            all_jumps: 0.0,
+            sums: [[0.0; 3]; _],
+            last,
+            seen: 0,
+        };
+        if let Some(budget) = budget.filter(|&budget| budget < index.pages() && !leaf.hides_rows())
+        {
+            curve.sample(leaf, index, budget);
+            return curve;
+        }
+        with_workspace(|ws| {
+            let mut pages =
+                Tape::new(ws, (1400 * index.pages()).min(settings::work_mem() as u64 / 16))?;
+            if leaf.hides_rows() {
+                leaf.entries(index, |_, _| 0, |page, _| pages.push(page as u32).or_raise());
+            } else if let leaves = &mut Leaves::new(leaf, index)
+                && let Some(first) = leaves.first()
+            {
+                leaves.follow(
+                    first,
+                    &mut pages,
+                    |pages, page| pages.push(page).or_raise(),
+                    |_| ControlFlow::Continue(()),
+                );
+            }
+            curve.entries = pages.count() as f64;
+            [curve.occupied, curve.all_jumps] = curve.add(&pages, 0);
+            Ok(())
+        });
+        curve
+    }
+
+    fn sample(&mut self, leaf: &Leaf, index: &Relation, budget: u64) {
+        let (mut leaves, mut rng) =
+            (Leaves::new(leaf, index), Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
+        // A page holds a few hundred entries. A long stretch has room for windows of its size to move.
+        let long = 10u64.pow((budget * 32).max(1000).ilog10()) / 10 * 13;
+        let (mut stretch, mut draws, mut found, mut on_first_pages) = (Vec::new(), 0.0, 0.0, 0.0);
+        for (count, len, smallest) in
+            [(SHORT_STRETCHES, long / SHORTER, 0), (LONG_STRETCHES, long, long / SHORTER)]
+        {
+            for part in 0..count as u64 {
+                // A long stretch is drawn again if it meets the end of the index.
+                for _ in 0..if smallest == 0 { 1 } else { 8 } {
+                    let start = ((part * leaves.pages + rng.random_range(0..leaves.pages))
+                        / count as u64) as u32;
+                    let first_page = std::cell::Cell::new(None);
+                    stretch.clear();
+                    if leaves.is_leaf(start) {
+                        let push = |stretch: &mut Vec<u32>, page| {
+                            stretch.try_reserve(1).or_raise();
+                            stretch.push(page);
+                        };
+                        leaves.follow(start, &mut stretch, push, |stretch| {
+                            first_page.set(
+                                first_page.get().or((!stretch.is_empty()).then_some(stretch.len())),
+                            );
+                            if (stretch.len() as u64) < len {
+                                ControlFlow::Continue(())
+                            } else {
+                                ControlFlow::Break(())
+                            }
+                        });
+                    }
+                    if smallest == 0 {
+                        (draws, found) = (draws + 1.0, found + f64::from(!stretch.is_empty()));
+                        on_first_pages += first_page.get().unwrap_or(stretch.len()) as f64;
+                    }
+                    if smallest == 0 || stretch.len() as u64 >= len {
+                        self.add(&&stretch[..], smallest);
+                        break;
+                    }
+                }
+            }
+        }
+        self.entries = if found > 0.0 { on_first_pages / draws * leaves.pages as f64 } else { 0.0 };
+        // No more pages are occupied than the largest windows suggest.
+        let largest = (0..SIZES).rfind(|&at| self.sums[at][0] > 0.0);
+        let [pages, jumps] =
+            largest.map_or([1.0; 2], |at| self.at(at).map(|it| it / size(at) as f64));
+        self.occupied = (pages * self.entries).min(leaf.pages as f64);
+        self.all_jumps = self.occupied * jumps / pages;
+    }
+
+    /// Counts the windows of more than `smallest` entries in a stretch. Returns its own pages and jumps.
+    fn add(&mut self, pages: &dyn Source<u32>, smallest: u64) -> [f64; 2] {
+        let (len, start, mut whole) = (pages.count(), self.seen, [0.0; 2]);
+        let sizes: Vec<(usize, u64)> = (0..SIZES)
+            .map(|at| (at, size(at)))
+            .filter(|it| it.1 > smallest && it.1 <= len)
+            .collect();
+        let (mut pages, mut sums, beyond) =
+            (Sequence::new(pages), [[0u64; 2]; SIZES], self.last.len() - 2);
+        for at in 0..len {
+            // An entry may be newer than the heap's size.
+            let (page, turn) = ((pages.at(at).or_raise() as usize + 1).min(beyond), start + at + 1);
+            // The windows that hold this entry and start at or after `from` do not hold that one.
+            let from = |last: u64| last.saturating_sub(start);
+            let own = from(std::mem::replace(&mut self.last[page], turn));
+            let neighbour = from(self.last[page - 1].max(self.last[page + 1]));
+            let starts = [own, if at - neighbour < RECENT { own.max(neighbour) } else { own }];
+            for (which, first) in starts.into_iter().enumerate() {
+                whole[which] += f64::from(first == 0);
+                for &(index, size) in &sizes {
+                    sums[index][which] += (at.min(len - size) + 1)
+                        .saturating_sub(first.max((at + 1).saturating_sub(size)));
+                }
+            }
+        }
+        for (at, size) in sizes {
+            let found = [len - size + 1, sums[at][0], sums[at][1]];
+            self.sums[at].iter_mut().zip(found).for_each(|(sum, found)| *sum += found as f64);
+        }
+        self.seen += len;
+        whole
+    }
+
+    /// The mean pages and jumps of a window of this size, or of the whole leaf if that is smaller.
+    fn at(&self, at: usize) -> [f64; 2] {
+        let mean = |at: usize| {
+            Some(self.sums[at]).filter(|it| it[0] > 0.0).map(|it| [it[1] / it[0], it[2] / it[0]])
+        };
+        let known: Vec<usize> = (0..at).rev().filter(|&it| mean(it).is_some()).take(2).collect();
+        let (None, &[larger, smaller], true) =
+            (mean(at), &known[..], (size(at) as f64) < self.entries)
+        else {
+            return mean(at).unwrap_or([self.occupied, self.all_jumps]);
+        };
+        // Beyond the sample. Rows in order fill pages in proportion, and scattered rows hit the
+        // pages that are left at a steady rate, which the two largest sizes give.
+        let share = |at: usize| size(at) as f64 / self.entries;
+        let missed = |at: usize| {
+            ((1.0 - mean(at).unwrap_or_default()[0] / self.occupied) / (1.0 - share(at)))
+                .clamp(1e-9, 1.0)
+                .ln()
+        };
+        let rate = ((missed(larger) - missed(smaller)) / (share(larger) - share(smaller))).min(0.0);
+        let pages = self.occupied
+            * (1.0
+                - (1.0 - share(at)) * (missed(larger) + rate * (share(at) - share(larger))).exp());
+        [pages, pages * self.all_jumps / self.occupied]
+    }
+}

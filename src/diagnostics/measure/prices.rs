@@ -1,0 +1,94 @@
+//! The planner's formulas, at the current settings.
+
+use pgrx::pg_sys;
+
+use crate::diagnostics::access::{Leaf, Relation};
+
+/// What a page of one table costs to read.
+#[derive(Clone, Copy)]
+pub struct Prices {
+    random: f64,
+    sequential: f64,
+}
+
+impl Prices {
+    pub fn of(table: &Relation) -> Self {
+        let mut prices = Self { random: 0.0, sequential: 0.0 };
+        // SAFETY: this is a catalog look-up.
+        unsafe {
+            pg_sys::get_tablespace_page_costs(
+                table.tablespace(),
+                &mut prices.random,
+                &mut prices.sequential,
+            )
+        };
+        prices
+    }
+
+    /// Reading `pages`, of which `jumps` do not follow on from a neighbour.
+    pub fn of_pages(self, pages: f64, jumps: f64) -> f64 {
+        jumps * self.random + (pages - jumps) * self.sequential
+    }
+
+    /// The heap I/O that `cost_index` charges for so many rows, which are that share of the table.
+    pub fn index_scan(
+        self,
+        pages: u64,
+        index_pages: u64,
+        (rows, share): (f64, f64),
+        correlation: f64,
+    ) -> f64 {
+        let mut root =
+            pg_sys::PlannerInfo { total_table_pages: pages as f64, ..Default::default() };
+        // SAFETY: the function reads only that field.
+        let most = self.random
+            * unsafe {
+                pg_sys::index_pages_fetched(rows, pages as u32, index_pages as f64, &mut root)
+            };
+        let least = self.of_pages((share * pages as f64).ceil().max(1.0), 1.0);
+        most + correlation.powi(2) * (least - most)
+    }
+}
+
+/// What the planner goes by for one key, in the largest leaf.
+#[derive(Clone, Copy)]
+pub struct Outlook {
+    prices: Prices,
+    pages: f64,
+    pub correlation: Option<f64>,
+    /// Row security keeps the statistics from the caller.
+    pub is_hidden: bool,
+    pub needs_analyze: bool,
+}
+
+impl Outlook {
+    pub fn new(leaf: &Leaf, correlation: Option<f64>) -> Self {
+        let (prices, is_hidden) = (Prices::of(leaf.relation), leaf.hides_rows());
+        let needs_analyze = correlation.is_none() && !is_hidden && !leaf.is_analysed();
+        Self { prices, pages: leaf.pages as f64, correlation, is_hidden, needs_analyze }
+    }
+
+    /// Whether a sequential scan would look no dearer than a BRIN index, for a query that wants
+    /// `fraction` of the rows. `brincostestimate` divides the ranges by the correlation, whatever
+    /// the operator class.
+    pub fn ignores_brin(
+        self,
+        rows_per_page: f64,
+        (pages_per_range, index_share): (u64, f64),
+        fraction: f64,
+    ) -> bool {
+        let Self { prices: Prices { random, sequential }, pages, .. } = self;
+        let (rows, index_pages, correlation) =
+            (rows_per_page * pages, index_share * pages, self.correlation.unwrap_or(0.0));
+        let ranges = (pages / pages_per_range as f64).ceil().max(1.0);
+        let share =
+            ((ranges * fraction).ceil().max(1.0) / correlation.abs().max(1e-10) / ranges).min(1.0);
+        let fetched = (2.0 * pages * share * rows / (2.0 * pages + share * rows)).min(pages);
+        // SAFETY: a backend has one thread.
+        let (per_row, per_test) = unsafe { (pg_sys::cpu_tuple_cost, pg_sys::cpu_operator_cost) };
+        let per_row = per_row + per_test * if fraction > 0.0 { 2.0 } else { 1.0 };
+        let per_page = random - (random - sequential) * (fetched / pages).sqrt();
+        let bitmap = index_pages * random + fetched * per_page + share * rows * per_row;
+        !self.is_hidden && bitmap >= pages * sequential + rows * per_row
+    }
+}

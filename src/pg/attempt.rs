@@ -1,0 +1,82 @@
+//! Work that may fail, or run out of time, without ending the query.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::Instant;
+
+use pgrx::pg_sys::{self, panic::CaughtError};
+
+use super::{Report, SqlState};
+
+thread_local! {
+    static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
+    static POLLS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Polls between two looks at the clock.
+const POLLS_PER_LOOK: u32 = 32;
+
+/// Why an attempt failed.
+pub enum Failure {
+    OutOfTime,
+    Error(SqlState, String),
+}
+
+#[inline]
+pub(super) fn check_deadline() {
+    if let Some(deadline) = DEADLINE.get()
+        && POLLS.replace(POLLS.get().wrapping_add(1)).is_multiple_of(POLLS_PER_LOOK)
+        && Instant::now() >= deadline
+    {
+        Report::new(SqlState::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "out of time").raise();
+    }
+}
+
+/// Runs `body` in a subtransaction that is always rolled back, which releases its locks. It waits
+/// for no lock, and stops at its first poll after `deadline`. A cancel is passed on.
+pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result<T, Failure> {
+    let is_late = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
+    if is_late() {
+        return Err(Failure::OutOfTime);
+    }
+    // SAFETY: this is how a procedural language runs a block with an exception handler. pgrx has
+    // already copied and flushed any error of PostgreSQL's.
+    let outcome = unsafe {
+        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        let outer = DEADLINE.replace(deadline);
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            super::with_settings(&[(c"lock_timeout", c"1")], || {
+                (body(), pgrx::check_for_interrupts!()).0
+            })
+        }));
+        DEADLINE.set(outer);
+        pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
+        outcome
+    };
+    outcome.map_err(|panic| {
+        let found = match (panic.downcast_ref::<Report>(), panic.downcast_ref::<CaughtError>()) {
+            (Some(report), _) => Some((report.state, report.message.clone())),
+            (_, Some(CaughtError::PostgresError(error))) => {
+                Some((error.sql_error_code(), in_server_encoding(error.message())))
+            }
+            _ => None,
+        };
+        match found.filter(|it| it.0 != SqlState::ERRCODE_QUERY_CANCELED) {
+            None => resume_unwind(panic),
+            Some(_) if is_late() => Failure::OutOfTime,
+            Some((state, message)) => Failure::Error(state, message),
+        }
+    })
+}
+
+/// pgrx has read a message as UTF-8, which loses the rest in any other encoding.
+fn in_server_encoding(message: &str) -> String {
+    // SAFETY: this only reads a setting.
+    let is_utf8 = unsafe { pg_sys::GetDatabaseEncoding() } == pg_sys::pg_enc::PG_UTF8 as i32;
+    message
+        .bytes()
+        .map(|byte| if is_utf8 || byte.is_ascii() { char::from(byte) } else { '?' })
+        .collect()
+}
