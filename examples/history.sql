@@ -38,6 +38,7 @@ LANGUAGE plpgsql SET search_path FROM CURRENT SET lock_timeout = '1s' AS $$
 DECLARE
     taken timestamptz := clock_timestamp();
     b record;
+    health json;
 BEGIN
     INSERT INTO sortedness_snapshots VALUES (taken);
     INSERT INTO sortedness_findings
@@ -54,14 +55,19 @@ BEGIN
         ORDER BY indexrelid
     LOOP
         BEGIN
+            SELECT json_agg(h) INTO health FROM brin_health(b.indexrelid) WITH ORDINALITY AS h;
+            RAISE SQLSTATE 'UNLCK';  -- Rolling back releases the locks, and keeps the variable.
+        EXCEPTION WHEN SQLSTATE 'UNLCK' THEN
             INSERT INTO sortedness_history
                 (taken_at, relation, column_name, brin_read_fraction, brin_read_error, advice, index,
                  key_number, rebuilt_read_fraction, unsummarized_fraction, ddl, relation_id, index_id)
             SELECT taken, b.relation, h.key, h.read_fraction, h.read_error, h.advice, b.index,
                    h.ordinality, h.rebuilt_read_fraction, h.unsummarized_fraction, h.ddl,
                    b.indrelid, b.indexrelid
-            FROM brin_health(b.indexrelid) WITH ORDINALITY AS h;
-        EXCEPTION WHEN OTHERS THEN
+            FROM json_to_recordset(health) AS h (
+                key text, read_fraction float8, read_error float8, advice text, ordinality int,
+                rebuilt_read_fraction float8, unsummarized_fraction float8, ddl text);
+        WHEN OTHERS THEN
             INSERT INTO sortedness_findings
                 (taken_at, relation, index, finding, advice, relation_id, index_id)
             SELECT taken, b.relation, b.index, 'not_measured', SQLERRM, b.indrelid, b.indexrelid
@@ -69,6 +75,15 @@ BEGIN
                               AND index_id = b.indexrelid AND finding = 'not_measured');
         END;
     END LOOP;
+
+    -- A key has no figure until its ddl is run: an expression without statistics, for example.
+    INSERT INTO sortedness_findings
+        (taken_at, relation, index, column_name, finding, advice, ddl, relation_id, index_id)
+    SELECT taken, relation, index, column_name, 'not_measured', advice, ddl, relation_id, index_id
+    FROM sortedness_history AS h
+    WHERE taken_at = taken AND brin_read_fraction IS NULL AND ddl IS NOT NULL
+      AND NOT EXISTS (SELECT FROM sortedness_findings WHERE taken_at = taken
+                      AND index_id = h.index_id AND finding = 'not_measured');
 END $$;
 
 CREATE OR REPLACE PROCEDURE snapshot_sortedness()

@@ -33,6 +33,7 @@ def install(cluster, database):
 def create(db, table):
     db.run(f"CREATE TABLE {table} AS SELECT generate_series(1, 30000) v")
     db.run(f"CREATE INDEX ON {table} USING brin (v) WITH (pages_per_range = 4)")
+    db.run(f"ANALYZE {table}")
 
 
 def decay(db, table):
@@ -109,6 +110,10 @@ def test_each_index_is_measured_with_its_own_settings(db, install):
               CREATE INDEX expression ON t USING brin ((-g)) WITH (pages_per_range = 4);
               CREATE INDEX twice ON t USING brin (g, g int4_minmax_multi_ops)""")
     install()
+    assert db.rows("SELECT index, finding, ddl FROM sortedness_latest") == [
+        ("public.expression", "not_measured", "ANALYZE public.t")
+    ]
+    db.run("ANALYZE t; TRUNCATE sortedness_history; CALL snapshot_sortedness()")
     rows = db.rows("SELECT substr(index, 8), brin_read_fraction FROM sortedness_history")
     read = dict(rows)
     assert len(rows) == 7
@@ -136,6 +141,15 @@ def test_a_lock_neither_aborts_a_snapshot_nor_ends_an_alert(cluster, database, d
         db.run(SNAPSHOT)
     assert db.rows(NOT_MEASURED) == [("public.bad",)]
     assert db.rows(ALERTS) == [("public.bad", "public.bad_v_idx", "v")]
+
+
+def test_a_snapshot_keeps_no_lock_on_what_it_has_measured(db, install):
+    create(db, "t")
+    install()
+    table = db.value("SELECT 't'::regclass::oid")
+    db.run(f"BEGIN; {SNAPSHOT}")
+    assert db.rows(MEASURED) == [("public.t_v_idx",)]
+    assert db.rows("SELECT mode FROM pg_locks WHERE relation = %s", [table]) == []
 
 
 def test_a_table_dropped_during_a_snapshot(cluster, database, db, install):
