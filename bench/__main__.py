@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import brin, core, diagnostics, ordered, resources, speed
+from bench import advice, brin, core, diagnostics, ordered, resources, speed
 from bench.report import Report
 from bench.tables import Tables
 from harness import Cluster
@@ -28,6 +28,9 @@ SECTIONS: dict[str, Section] = {
     "cancel": resources.cancel,
     "large": resources.large,
     "brin": brin.predictions,
+    "advice": advice.accuracy,
+    "advice-cost": advice.cost,
+    "report": advice.daily,
     "partitions": diagnostics.partitions,
     "clustering": diagnostics.clustering,
 }

@@ -149,7 +149,8 @@ def test_aggregates_over_the_same_arguments_share_a_state(db):
     db.set(work_mem="64kB")
     one = db.analyze("SELECT inversion_count(ln(id)) FROM t")["Temp Written Blocks"]
     three = db.analyze(
-        """SELECT inversion_count(ln(id)), inversion_ratio(ln(id)), approx_inversion_count(ln(id)) FROM t"""
+        """SELECT inversion_count(ln(id)), inversion_ratio(ln(id)), approx_inversion_count(ln(id))
+           FROM t"""
     )
     assert three["Temp Written Blocks"] == one > 0
 

@@ -156,17 +156,20 @@ impl Case<'_> {
 
     fn useless(&self, keys: &[Health]) -> Advice {
         let Self { index, key, read, ref reads } = *self;
+        let at_best = |key: &Health| {
+            key.read.map(|it| {
+                key.rebuilt
+                    .map_or(it.value - key.unsummarized, |rebuilt| rebuilt.value.min(it.value))
+            })
+        };
         let all_over =
-            |share: f64| keys.iter().all(|key| key.read.is_some_and(|it| it.value > share));
+            |share: f64| keys.iter().all(|key| at_best(key).is_some_and(|it| it > share));
         if !all_over(USELESS) {
             return Advice::new(format!(
-                "{reads} for this key alone, which helps only together with another key."
+                "{reads} for this key alone, and no upkeep is known to do much better."
             ));
         }
-        let could_recover =
-            |key: &Health| key.rebuilt.map_or(key.unsummarized > 0.0, |it| it.value <= USELESS);
-        let ddl = statements::drop(&index.relation)
-            .filter(|_| all_over(DISPENSABLE) && !keys.iter().any(could_recover));
+        let ddl = statements::drop(&index.relation).filter(|_| all_over(DISPENSABLE));
         let sentence = format!(
             "{reads}, as the rows are not in this order, so it is useless and a B-tree would serve better."
         );
