@@ -21,7 +21,16 @@ FROM generate_series(0, 499999) AS n;
 CREATE INDEX readings_taken_at ON readings USING brin (taken_at) WITH (pages_per_range = 32);
 CREATE INDEX readings_sensor ON readings (sensor);
 
+-- The index was built early, and nothing has summarized the rows that came since.
+CREATE TABLE orders (id int PRIMARY KEY, placed_at timestamptz, note text)
+    WITH (autovacuum_enabled = off);
+CREATE INDEX orders_placed_at ON orders USING brin (placed_at) WITH (pages_per_range = 32);
+INSERT INTO orders
+SELECT n, timestamptz '2026-01-01 00:00+00' + interval '10 s' * n, repeat('.', 200)
+FROM generate_series(1, 200000) AS n;
+
 -- A sample as large as the table makes pg_stats the same every time.
 SET default_statistics_target = 10000;
 VACUUM ANALYZE results, readings;
+ANALYZE orders;
 RESET default_statistics_target;

@@ -1,7 +1,7 @@
 -- What "make demo" shows, on the tables of data.sql.
-\echo '\nHow out of order are a million scores?\n'
+\echo '\nWhat is wrong with the physical order of this database?\n'
 \set ECHO queries
-SELECT inversion_count(score ORDER BY id) FROM results;
+SELECT * FROM sortedness_report() \gx
 \set ECHO none
 
 \echo 'The planner finds taken_at perfectly correlated. A few outliers spoil it for BRIN all the same:\n'
@@ -9,15 +9,12 @@ SELECT inversion_count(score ORDER BY id) FROM results;
 SELECT sortedness_plot('readings', 'taken_at', 48, 8);
 \set ECHO none
 
-\echo 'BRIN indexes that have decayed (examples/brin_decay.sql):\n'
-\x on
-\ir ../brin_decay.sql
-\x off
-\echo 'Columns that would suit BRIN (examples/brin_candidates.sql):\n'
-\ir ../brin_candidates.sql
-\echo 'What most needs reclustering (examples/recluster_candidates.sql):\n'
-\ir ../recluster_candidates.sql
-\echo 'Late events per source and hour (examples/late_events.sql):\n'
+\echo 'How out of order are a million scores?\n'
+\set ECHO queries
+SELECT inversion_count(score ORDER BY id) FROM results;
+\set ECHO none
+
+\echo 'Late events (examples/late_events.sql):\n'
 \ir ../late_events.sql
 \echo 'How stable a ranking is (examples/ranking_stability.sql):\n'
 \ir ../ranking_stability.sql
