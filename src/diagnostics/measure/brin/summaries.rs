@@ -89,8 +89,8 @@ impl Intervals {
             self.all.iter().map(|it| 1 + usize::from(it.keys[0] < it.keys[1])).sum();
         let (gaps, stored, chance) = match summary {
             Summary::MinMax | Summary::Inclusion => (0, 2, 0.0),
-            Summary::Multi(most) if values <= most => (usize::MAX, values, 0.0),
-            Summary::Multi(most) => (most / 2 - 1, most, 0.0),
+            // A build makes half as many intervals as it has values, even if all would fit as points.
+            Summary::Multi(most) => (most / 2 - 1, values.min(most), 0.0),
             Summary::Bloom { .. } if queries.span > 0 => (usize::MAX, 0, 1.0),
             Summary::Bloom { distinct, false_positives } => {
                 let rows = (pages_per_range * BLOCK_SIZE as u64 / 28) as f64;
