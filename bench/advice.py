@@ -51,9 +51,7 @@ def accuracy(report: Report, tables: Tables) -> None:
         points["brin_advice"].append(advice)
         points["brin_health"].append(health)
         allowances.append(allowance)
-        own = locality(tables.db)
-        scans += own
-        print(case, advice, health, allowance, max(abs(a / b - 1) for a, b in own), flush=True)
+        scans += locality(tables.db)
     tables.db.run("DROP TABLE t")
 
     figure = Figure(figsize=(12, 4), layout="constrained")

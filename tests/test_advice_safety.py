@@ -1,7 +1,6 @@
 """The advice shows only what SELECT could, changes nothing, and survives odd tables and types."""
 
 import threading
-import time
 
 import pytest
 from helpers import column, raises
@@ -118,12 +117,12 @@ def test_row_security_hides_rows_and_statistics(db, user):
     set_policy(db, user, "v <= 500")
     scans = db.rows("SELECT scan_rows, planner_cost FROM index_locality('i')")
     assert scans == [(10, None), (100, None)]
-    assert db.value("SELECT rebuilt_read_fraction FROM brin_health('b')") is None
-    assert db.value("SELECT read_fraction FROM brin_health('e')") is None
+    for index in "be":
+        with raises("42501", "row-level security"):
+            db.run(f"SELECT brin_health('{index}')")
     db.run("RESET ROLE; ALTER POLICY p ON t USING (false)")
     db.run(f"SET ROLE {user}")
     assert db.value(f"SELECT read_fraction FROM {CALLS[0]}") is None
-    assert db.value(f"SELECT read_fraction FROM {CALLS[1]}") is None
     assert db.rows(f"SELECT * FROM {CALLS[2]}") == []
     assert set(column(db, f"SELECT finding FROM {REPORT}")) <= {"not_measured"}
     db.set(row_security="off")
@@ -139,17 +138,7 @@ def test_an_index_that_serves_the_hidden_rows_is_not_dropped(db, user):
               ANALYZE t""")
     assert "DROP" not in str(results(db, [CALLS[1], REPORT]))
     set_policy(db, user, "v = 0")
-    assert "DROP" not in str(results(db, [CALLS[1], REPORT]))
-
-
-def test_hidden_values_do_not_change_the_health_of_an_index(db, user):
-    # Comparing numerics is not leakproof, so the caller's own queries cannot ask this index.
-    db.run("""ALTER TABLE t ALTER secret TYPE numeric; CREATE INDEX n ON t
-              USING brin (secret numeric_minmax_multi_ops) WITH (pages_per_range = 1)""")
-    set_policy(db, user, "v = 1")
-    before = results(db, ["brin_health('n')"])
-    db.run(f"RESET ROLE; UPDATE t SET secret = -1 WHERE v = 4000; SET ROLE {user}")
-    assert results(db, ["brin_health('n')"]) == before
+    assert "DROP" not in str(results(db, [REPORT]))
 
 
 @pytest.mark.parametrize("policy", [False, True])
@@ -164,7 +153,8 @@ def test_an_indexs_expression_and_predicate_are_never_run(cluster, database, db,
     if policy:
         set_policy(db, user, "true")
     with cluster.connect(database, user) as fresh:
-        calls = ["brin_health('eb', 0.1)", "index_locality('ei')", "brin_advice('t')"]
+        calls = ["index_locality('ei')", "brin_advice('t')"]
+        calls += [] if policy else ["brin_health('eb', 0.1)"]
         assert all(results(fresh, calls))
         results(fresh, [REPORT])
         assert fresh.notices == []
@@ -174,7 +164,7 @@ def test_an_indexs_expression_and_predicate_are_never_run(cluster, database, db,
 def test_calls_are_not_counted_as_scans(db, user, policy):
     if policy:
         set_policy(db, user, "mine")
-    results(db, [*CALLS, REPORT])
+    results(db, [*(CALLS[::2] if policy else CALLS), REPORT])
     db.run("RESET ROLE; SELECT pg_stat_force_next_flush()")
     assert db.rows("SELECT idx_scan, idx_tup_read FROM pg_stat_user_indexes") == [(0, 0)] * 2
 
@@ -247,7 +237,7 @@ def test_out_of_time(db):
     assert (unmeasured(db), db.notices) == (set(), [])
 
 
-@pytest.mark.parametrize("call", [*CALLS, REPORT])
+@pytest.mark.parametrize("call", CALLS[::2])
 def test_a_timeout_and_a_cancel_are_passed_on(db, user, call):
     set_policy(db, user, "pg_sleep(0.01) IS NOT NULL")
     timer = threading.Timer(0.2, db.connection.cancel)
@@ -258,6 +248,14 @@ def test_a_timeout_and_a_cancel_are_passed_on(db, user, call):
     db.run("BEGIN; SET LOCAL statement_timeout = 100")
     with raises("57014", "statement timeout"):
         db.run(f"SELECT {call}")
+    db.run("ROLLBACK")
+
+
+def test_the_report_passes_on_a_timeout(db):
+    db.run("CREATE TABLE large AS SELECT random() v FROM generate_series(1, 500000)")
+    db.run("BEGIN; SET LOCAL statement_timeout = 10")
+    with raises("57014", "statement timeout"):
+        db.run(f"SELECT {REPORT}")
     db.run("ROLLBACK")
 
 
@@ -277,17 +275,10 @@ def test_a_timeout_is_not_mistaken_for_a_lock(cluster, database, db):
 
 
 @pytest.mark.heavy
-def test_the_time_limit_stops_a_slow_policy(db, user):
-    set_policy(db, user, "v > 500 OR pg_sleep(0.004) IS NOT NULL")
-    start = time.monotonic()
-    assert {row[2] for row in unmeasured(db, "sortedness_report(0, '50 ms')")} == {"Out of time"}
-    assert time.monotonic() - start < 1
-
-
-def test_a_policy_that_raises_an_error_is_a_row(db, user):
+def test_the_report_runs_no_policy(db, user):
     db.run("CREATE TABLE u WITH (fillfactor = 10) AS TABLE t; ANALYZE u")
     set_policy(db, user, "1 / (v - 3000) < 9")
-    assert unmeasured(db) == {("t", index, "An error") for index in ["i", "b", None]}
+    assert unmeasured(db) == {("t", None, "No grant")}
     assert "u" in column(db, f"SELECT relation::text FROM {REPORT} WHERE ddl IS NOT NULL")
     assert db.notices == []
 

@@ -10,6 +10,7 @@ use super::{Report, SqlState};
 
 thread_local! {
     static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
+    static IS_ACTIVE: Cell<bool> = const { Cell::new(false) };
     static POLLS: Cell<u32> = const { Cell::new(0) };
 }
 
@@ -32,6 +33,19 @@ pub(super) fn check_deadline() {
     }
 }
 
+/// Locks a relation, and within an attempt fails rather than wait. `lock_timeout` is only for
+/// locks that PostgreSQL takes itself, since it swallows a cancel that comes at the same time.
+pub fn lock(relation: pg_sys::Oid, mode: pg_sys::LOCKMODE) {
+    // SAFETY: any OID may be locked.
+    unsafe {
+        if !IS_ACTIVE.get() {
+            pg_sys::LockRelationOid(relation, mode);
+        } else if !pg_sys::ConditionalLockRelationOid(relation, mode) {
+            Report::new(SqlState::ERRCODE_LOCK_NOT_AVAILABLE, "a relation is locked").raise();
+        }
+    }
+}
+
 /// Runs `body` in a subtransaction that is always rolled back, which releases its locks. It waits
 /// for no lock, and stops at its first poll after `deadline`. A cancel is passed on.
 pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result<T, Failure> {
@@ -44,13 +58,14 @@ pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result
     let outcome = unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        let outer = DEADLINE.replace(deadline);
+        let outer = (DEADLINE.replace(deadline), IS_ACTIVE.replace(true));
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             super::with_settings(&[(c"lock_timeout", c"1")], || {
                 (body(), pgrx::check_for_interrupts!()).0
             })
         }));
-        DEADLINE.set(outer);
+        DEADLINE.set(outer.0);
+        IS_ACTIVE.set(outer.1);
         pg_sys::RollbackAndReleaseCurrentSubTransaction();
         (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
         outcome

@@ -14,7 +14,7 @@ mod result;
 mod session;
 pub mod text;
 
-pub use attempt::{Failure, attempt};
+pub use attempt::{Failure, attempt, lock};
 pub(crate) use call::sql_function;
 pub use call::{Call, array_of_oids, to_oid};
 pub use catalog::{find_row, functions_of, is_distributed, own_symbol};

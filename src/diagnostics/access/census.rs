@@ -38,8 +38,7 @@ pub fn tables() -> Vec<Oid> {
     found
 }
 
-/// The pages of a table, or of each of its partitions. For one that is locked that is the
-/// planner's figure, or `None` if it has none.
+/// The pages of a table, or of each of its partitions, or `None` for one that is locked.
 pub fn leaf_pages(table: Oid) -> Vec<(Oid, Option<u64>)> {
     // SAFETY: this is a catalog look-up.
     let is_partitioned = unsafe { pg_sys::get_rel_relkind(table) } as u8 == b'p';
@@ -54,21 +53,13 @@ pub fn leaf_pages(table: Oid) -> Vec<(Oid, Option<u64>)> {
                 continue;
             }
             if !pg_sys::ConditionalLockRelationOid(leaf, ACCESS_SHARE) {
-                let catalog = (pg_sys::RelationRelationId, pg_sys::ClassOidIndexId.into());
-                let class = pg::find_row(catalog, leaf, null_mut(), |row| {
-                    *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)
-                });
-                sizes.push((
-                    leaf,
-                    class.filter(|it| it.reltuples > 0.0).map(|it| it.relpages as u32 as u64),
-                ));
+                sizes.push((leaf, None));
                 continue;
             }
             if let Some(pages) = Relation::try_open(leaf).map(|open| open.pages()) {
                 sizes.push((leaf, Some(pages).filter(|_| !pg::is_distributed(leaf))));
-                pg_sys::UnlockRelationOid(leaf, ACCESS_SHARE);
             }
-            pg_sys::UnlockRelationOid(leaf, ACCESS_SHARE);
+            (0..2).for_each(|_| pg_sys::UnlockRelationOid(leaf, ACCESS_SHARE));
         }
     }
     sizes

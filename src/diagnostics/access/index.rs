@@ -119,6 +119,19 @@ impl Table {
         Self::of(table, false)
     }
 
+    /// The indexes of its partitions that belong to none of its own, each with its partition.
+    pub fn partitions_indexes(&self) -> Vec<(Oid, Definition)> {
+        let (own, mut all) = (self.indexes(), Vec::new());
+        for leaf in self.leaves.iter().filter(|_| self.relation.is_partitioned()) {
+            let is_apart = |&index: &Oid| !own.iter().any(|it| is_within(index, it.oid));
+            for index in index_list(leaf).filter(is_apart).filter_map(Relation::try_open) {
+                all.try_reserve(1).or_raise();
+                all.extend(Definition::of(&index).map(|it| (leaf.oid(), it)));
+            }
+        }
+        all
+    }
+
     pub fn indexes(&self) -> Vec<Definition> {
         let mut all = Vec::new();
         for index in index_list(&self.relation).filter_map(Relation::try_open) {

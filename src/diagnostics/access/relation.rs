@@ -27,8 +27,9 @@ pub struct Relation(pg_sys::Relation);
 
 impl Relation {
     pub(super) fn try_open(oid: Oid) -> Option<Self> {
+        pg::lock(oid, ACCESS_SHARE);
         // SAFETY: the function returns an open relation, or null if there is none.
-        let open = unsafe { pg_sys::try_relation_open(oid, ACCESS_SHARE) };
+        let open = unsafe { pg_sys::try_relation_open(oid, pg_sys::NoLock as pg_sys::LOCKMODE) };
         (!open.is_null()).then(|| Self(open))
     }
 

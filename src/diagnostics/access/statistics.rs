@@ -41,23 +41,26 @@ pub struct Distribution {
     pub histogram: Vec<Datum>,
 }
 
-impl Leaf<'_> {
+impl Relation {
     /// Whether any column has statistics.
     pub fn is_analysed(&self) -> bool {
-        let (cache, table) =
-            (pg_sys::SysCacheIdentifier::STATRELATTINH as i32, self.relation.oid().into());
-        // SAFETY: this is a catalog look-up.
-        self.relation.columns().any(|it| unsafe {
-            pg_sys::SearchSysCacheExists(
-                cache,
-                table,
-                it.attnum.into(),
-                false.into(),
-                Datum::null(),
-            )
+        let (cache, none) = (pg_sys::SysCacheIdentifier::STATRELATTINH as i32, Datum::null());
+        self.columns().any(|it| {
+            // SAFETY: this is a catalog look-up.
+            unsafe {
+                pg_sys::SearchSysCacheExists(
+                    cache,
+                    self.oid().into(),
+                    it.attnum.into(),
+                    false.into(),
+                    none,
+                )
+            }
         })
     }
+}
 
+impl Leaf<'_> {
     /// The planner's correlation, if `pg_stats` would show it to the caller.
     pub fn shown_correlation(&self, attribute: &Attribute) -> Option<f64> {
         // SAFETY: this is a catalog look-up.

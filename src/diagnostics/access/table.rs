@@ -160,6 +160,18 @@ impl Table {
         found
     }
 
+    /// Raises an error if row security applies to the caller. No policy is planned.
+    pub fn refuse_policies(&self) {
+        // SAFETY: this is a catalog look-up.
+        let verdict = unsafe { pg_sys::check_enable_rls(self.relation.oid(), Oid::INVALID, false) };
+        if verdict == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 {
+            let message = format!("row-level security on {} applies to you", self.relation.name());
+            Report::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+                .hint("Use the table's owner, or a role with BYPASSRLS.")
+                .raise();
+        }
+    }
+
     pub fn pages(&self) -> u64 {
         self.leaves.iter().map(Relation::pages).sum()
     }

@@ -104,6 +104,7 @@ pub fn advise(
                     "Type {} has no BRIN operator class.",
                     text::type_name(attribute.type_oid())
                 )),
+                None if attribute.order.is_none() => Advice::new("Its type has no order to predict from, so build the index and ask brin_health."),
                 None => Advice::new("No values were found, so there is nothing to index."),
                 Some((leaf, best)) => column.objection(best, &existing).map_or_else(
                     || column.build(best, Outlook::new(leaf, leaf.correlation(attribute))),

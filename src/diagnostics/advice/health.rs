@@ -29,19 +29,23 @@ fn is_gain(now: f64, then: f64) -> bool {
 /// Advice for key number `at`, given the figures of all the keys.
 pub fn advise(index: &Index, keys: &[Health], at: usize, fraction: f64) -> Advice {
     let key = &keys[at];
+    if !key.serves {
+        return Advice::new(
+            "Its operator class cannot serve such queries, so they read the whole table.",
+        );
+    }
     let Some(read) = key.read.map(|it| it.value) else {
-        return match &key.key.attribute {
-            Some(_) => Advice::new("No values were found to ask the index for."),
-            None if key.planner.is_hidden => Advice::new(
-                "Row security hides the expression's statistics, so it was not measured.",
-            )
-            .found(Finding::NotMeasured, 0.0),
+        let advice = match &key.key.attribute {
+            Some(_) => return Advice::new("No values were found to ask the index for."),
+            None if key.is_analysed => {
+                Advice::new("The expression's statistics hold no values to ask the index for.")
+            }
             None => Advice::new(
                 "The expression has no statistics to draw queries from, so ANALYZE the table.",
             )
-            .with(statements::analyze(&index.table.relation))
-            .found(Finding::NotMeasured, 0.0),
+            .with(statements::analyze(&index.table.relation)),
         };
+        return advice.found(Finding::NotMeasured, 0.0);
     };
     let case = Case { index, key, read, reads: format!("It reads {} of the table", percent(read)) };
     let settings = || case.wrong_settings(at == 0);

@@ -58,6 +58,8 @@ pub fn review(
     let outcome = attempt(deadline, || {
         let table = Table::part(oid, leaves);
         progress.step(|| format!("measuring {}", table.relation.name()));
+        // The caller has not chosen the table, and so has not chosen to run its policies' code.
+        table.refuse_policies();
         let indexes = table.indexes();
         let mut unknown = Vec::new();
         for definition in indexes.iter().filter(|it| it.method.is_some()) {
@@ -69,6 +71,19 @@ pub fn review(
                     pages: 0.0,
                 });
             }
+        }
+        for (leaf, definition) in
+            table.partitions_indexes().iter().filter(|it| it.1.method.is_some())
+        {
+            let mut own = Review { scale: 1.0, ..Default::default() };
+            let outcome = attempt(deadline, || {
+                let leaf = Table::part(*leaf, &[*leaf]);
+                leaf.refuse_policies();
+                own.index(&leaf, definition, progress);
+            });
+            review.entries.append(&mut own.entries);
+            review.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
+            review.stakes.extend(own.stakes.into_iter().map(|it| Stake { column: 0, ..it }));
         }
         if let Err(failure) = attempt(deadline, || review.columns(&table, &indexes, progress)) {
             review.entries.push(Entry::failed(None, failure));
@@ -135,6 +150,14 @@ impl Review {
                     || index.method == Some(Method::Brin) && index.columns.contains(&column))
         };
         let mut attributes = table.attributes(None);
+        if attributes.len() < table.relation.columns().filter(|it| !it.attisdropped).count() {
+            let message =
+                format!("permission denied for some columns of {}", table.relation.name());
+            self.entries.push(Entry::failed(
+                None,
+                Failure::Error(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message),
+            ));
+        }
         attributes.retain(|it| !indexes.iter().any(|index| serves(index, it.number())));
         let request = Request { fraction: 0.0, exact: false, even_if_wide: false };
         for verdict in column::advise(table, &attributes, request, progress)

@@ -64,7 +64,7 @@ pub struct Outlook {
 impl Outlook {
     pub fn new(leaf: &Leaf, correlation: Option<f64>) -> Self {
         let (prices, is_hidden) = (Prices::of(leaf.relation), leaf.hides_rows());
-        let needs_analyze = correlation.is_none() && !is_hidden && !leaf.is_analysed();
+        let needs_analyze = correlation.is_none() && !is_hidden && !leaf.relation.is_analysed();
         Self { prices, pages: leaf.pages as f64, correlation, is_hidden, needs_analyze }
     }
 

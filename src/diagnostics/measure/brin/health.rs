@@ -23,9 +23,11 @@ const VALUES: u64 = 4096;
 /// The figures for one key.
 pub struct Health {
     pub key: Key,
+    /// Whether its class has operators for such queries.
+    pub serves: bool,
     /// `None` if there is no value to ask for.
     pub read: Option<Estimate>,
-    /// `None` for an expression, a partial index, an unknown class, or rows that are hidden.
+    /// `None` for an expression, a partial index, or an unknown class.
     pub rebuilt: Option<Estimate>,
     /// Other indexes on the key, on the same terms.
     pub others: Option<Survey>,
@@ -33,6 +35,8 @@ pub struct Health {
     pub pages_per_range: u64,
     pub pages: f64,
     pub planner: Outlook,
+    /// Whether `ANALYZE` has seen the index, if it has an expression.
+    pub is_analysed: bool,
 }
 
 /// A query from one value to another, and the share of all queries that it stands for.
@@ -40,6 +44,8 @@ type Query = ([Datum; 2], f64);
 
 /// The values last as long as the current memory context.
 pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Health> {
+    // The index's answers would tell of hidden rows.
+    index.table.refuse_policies();
     index.read(|pairs| {
         let Some(&(largest, its_index)) = pairs.iter().max_by_key(|pair| pair.0.pages) else {
             return Vec::new();
@@ -50,7 +56,7 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
             pairs.iter().map(|(leaf, index)| leaf.coverage(index).unsummarized).sum();
         let size = largest.coverage(its_index).pages_per_range;
         let count = (RANGES * size / pages).clamp(QUERIES.start, QUERIES.end) as usize;
-        let is_predictable = !largest.hides_rows() && !index.definition.is_partial;
+        let is_predictable = !index.definition.is_partial;
         let health = |at: usize| {
             let (key, mut rebuilt, mut others, mut unseen) = (index.key(at), None, None, 0.0);
             let (queries, correlation) = match &key.attribute {
@@ -94,6 +100,7 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
             let read = read.map(|it| Estimate { error: it.error.hypot(unseen).min(1.0), ..it });
             let unsummarized = unsummarized as f64 / pages as f64;
             Health {
+                serves: operators(&key, fraction > 0.0).is_some(),
                 key,
                 read,
                 rebuilt,
@@ -101,6 +108,7 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
                 unsummarized,
                 pages_per_range: size,
                 pages: pages as f64,
+                is_analysed: its_index.is_analysed(),
                 planner: Outlook::new(largest, correlation),
             }
         };
@@ -216,7 +224,10 @@ fn ask(
         // Neighbours in rank differ by about as much as each may differ from what it stands for.
         variance += last.replace(share).map_or(0.0, |last| (weight * (share - last)).powi(2) / 2.0);
     }
-    Some(Estimate { value, error: (2.0 * variance.sqrt()).hypot(UNSEEN / queries.len() as f64) })
+    Some(Estimate {
+        value: f64::min(value, 1.0),
+        error: (2.0 * variance.sqrt()).hypot(UNSEEN / queries.len() as f64),
+    })
 }
 
 /// Equality, or `>=` and `<=`. `None` if the key's class cannot serve such a query.
