@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import advice, brin, core, diagnostics, ordered, resources, speed
+from bench import advice, brin, core, diagnostics, ordered, ranks, resources, sketches, speed
 from bench.report import Report
 from bench.tables import Tables
 from harness import Cluster
@@ -27,6 +27,10 @@ SECTIONS: dict[str, Section] = {
     "blocks": resources.blocks,
     "cancel": resources.cancel,
     "large": resources.large,
+    "sketches": sketches.accuracy,
+    "year": sketches.year,
+    "trend": ranks.trend,
+    "ranks": ranks.ranks,
     "brin": brin.predictions,
     "advice": advice.accuracy,
     "advice-cost": advice.cost,

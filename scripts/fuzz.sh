@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Fuzzes the decoder of partial states for FUZZ_SECONDS. Needs a nightly Rust.
+# Fuzzes the decoders of partial states and sketches, each for FUZZ_SECONDS. Needs a nightly Rust.
 # shellcheck source=scripts/common.sh
 . "$(dirname "$0")/common.sh"
 
@@ -8,4 +8,6 @@ if ! has cargo-fuzz; then
     say "Installing cargo-fuzz in target/tools"
     cargo install --quiet --locked --root target/tools cargo-fuzz
 fi
-cargo +nightly fuzz run --fuzz-dir wire/fuzz decode -- -max_total_time="${FUZZ_SECONDS:-45}"
+for decoder in decode sketch; do
+    cargo +nightly fuzz run --fuzz-dir wire/fuzz "$decoder" -- -max_total_time="${FUZZ_SECONDS:-45}"
+done

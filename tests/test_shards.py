@@ -41,4 +41,8 @@ def test_the_docs_recipe_counts_groups_on_the_shards(cluster, database, db):
         assert "Remote SQL: SELECT id, score FROM" in db.plan(GLOBAL.format("events"))
         for sql in [GROUPED, ORDERED, GLOBAL]:
             assert sorted(db.rows(sql.format("events"))) == sorted(db.rows(sql.format("whole")))
+        sketches = "SELECT inversion_sketch_agg(score, id) s FROM {} GROUP BY tenant"
+        assert "inversion_sketch_agg" in db.plan(sketches.format("events")).split("Remote SQL")[1]
+        merged = f"SELECT inversion_sketch_merge(s)::text FROM ({sketches}) parts"
+        assert db.value(merged.format("events")) == db.value(merged.format("whole"))
         assert db.row(GLOBAL.format("events"))[0] == self_join(db, "whole", "score")

@@ -237,7 +237,7 @@ fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, form: Form) -
             types(arguments) == types(&own) && is_served_by(*function, call)
         })
         .map(|(_, arguments)| arguments);
-    // A moving transition function matches none, and has one argument, which `own` describes.
+    // An aggregate of a user's own making may match none.
     let Some(first) = candidates.next() else { return own };
     if form == Form::Keyed
         && candidates.any(|other| (0..2).any(|at| describe(other[at]) != describe(first[at])))
@@ -250,8 +250,9 @@ fn window_arguments<'a>(call: Call, node: &pg_sys::WindowAggState, form: Form) -
     first
 }
 
-/// Whether the function being called is the transition function of `aggregate`.
+/// Whether the function being called is a transition function of `aggregate`.
 fn is_served_by(aggregate: Oid, call: Call) -> bool {
     // SAFETY: a call has a function.
-    pg::functions_of(aggregate).is_some_and(|it| it[0] == unsafe { (*call.info().flinfo).fn_oid })
+    let own = unsafe { (*call.info().flinfo).fn_oid };
+    pg::transitions_of(aggregate).is_some_and(|it| it.contains(&own))
 }

@@ -4,8 +4,8 @@ use inversions_core::{self as core, Accuracy, Count, Method, Result, Workspace};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum};
 
-use super::{State, arguments};
-use crate::pg::{self, Call, Field, Report, SqlState, sql_function};
+use super::State;
+use crate::pg::{self, Call, Field, Report, SqlState};
 use crate::rows::{Dictionary, Form, Lateness, Reader};
 use crate::settings;
 use crate::storage::with_workspace;
@@ -15,21 +15,22 @@ const LARGEST_DEFAULT_DELTA: f64 = 0.001;
 
 macro_rules! final_function {
     ($name:ident, $body:expr) => {
-        sql_function!($name, |call| {
+        $crate::pg::sql_function!($name, |call| {
             // SAFETY: the script uses the function only in aggregates whose state is a `State`.
-            let state = unsafe { call.state::<State>() };
+            let state = unsafe { call.state::<$crate::aggregate::State>() };
             if state.is_none() {
-                arguments::require_order(call);
+                $crate::aggregate::arguments::require_order(call);
             }
             $body(call, state)
         });
     };
 }
+pub(super) use final_function;
 
 final_function!(inversions_count, |call, state| tally(call, state, exact).count());
 final_function!(inversions_ratio, |call, state| tally(call, state, exact).ratio());
 final_function!(inversions_estimate, |call, state| estimate(call, state).count());
-final_function!(inversions_tau, |_, state| kendall(state).tau_b().into_datum());
+final_function!(inversions_tau, |call, state| tau(call, state).into_datum());
 final_function!(inversions_kendall_test, kendall_test);
 final_function!(inversions_sortedness, sortedness);
 
@@ -51,7 +52,7 @@ impl Tally {
     }
 }
 
-fn bigint(count: impl Into<u128>) -> Field {
+pub fn bigint(count: impl Into<u128>) -> Field {
     let count = count.into();
     Field::of(i64::try_from(count).unwrap_or_else(|_| {
         let message = format!("count of {count} is out of range for type bigint");
@@ -99,7 +100,7 @@ fn tally(
     Tally { rows: state.rows.count, inversions }
 }
 
-fn exact(ws: &Workspace, rows: &Reader) -> Result<Count> {
+pub fn exact(ws: &Workspace, rows: &Reader) -> Result<Count> {
     rows.with_list(|list| core::count(ws, list))
 }
 
@@ -118,7 +119,7 @@ fn no_rows<T>() -> &'static [T] {
     &[]
 }
 
-fn kendall(state: Option<&mut State>) -> core::Kendall {
+pub fn kendall(state: Option<&mut State>) -> core::Kendall {
     let state = state.as_deref();
     measure(state, |ws| {
         let kendall = match state {
@@ -127,6 +128,11 @@ fn kendall(state: Option<&mut State>) -> core::Kendall {
         };
         Ok((kendall, kendall.method))
     })
+}
+
+fn tau(call: Call, mut state: Option<&mut State>) -> Option<f64> {
+    let in_window = state.as_mut().filter(|_| call.window_node().is_some());
+    in_window.and_then(|it| it.running.tau(&it.rows)).unwrap_or_else(|| kendall(state).tau_b())
 }
 
 fn kendall_test(call: Call, state: Option<&mut State>) -> Option<Datum> {

@@ -7,7 +7,10 @@ mod intake;
 mod mistakes;
 mod partial;
 mod portable;
+mod scalars;
 mod signature;
+mod sketch;
+mod statistics;
 mod transition;
 mod window;
 

@@ -73,7 +73,7 @@ fn fits_in_message(call: Call, rows: &Rows) -> bool {
 }
 
 /// A `bytea` of the bytes that `fill` writes.
-fn bytea(len: u64, fill: impl FnOnce(&mut [u8])) -> Datum {
+pub fn bytea(len: u64, fill: impl FnOnce(&mut [u8])) -> Datum {
     let len = pg_sys::VARHDRSZ + len as usize;
     if len >= 1 << 30 {
         let message =

@@ -29,8 +29,9 @@ pub struct Signature {
     pub form: Form,
     inputs: [Input; MAX_WORDS - 1],
     len: u8,
-    /// The argument that is epsilon. Delta follows it.
+    /// The argument that is epsilon. Delta follows it, except in a sketch.
     pub accuracy: Option<u8>,
+    pub has_delta: bool,
     /// The argument that numbers the row's partition, within its place.
     pub partition: Option<u8>,
     pub has_place: bool,
@@ -48,11 +49,23 @@ impl Signature {
     const fn new(form: Form, given: &[Input]) -> Self {
         let (mut inputs, len) = ([plain(0); _], given.len() as u8);
         inputs.split_at_mut(given.len()).0.copy_from_slice(given);
-        Self { form, inputs, len, accuracy: None, partition: None, has_place: false }
+        Self {
+            form,
+            inputs,
+            len,
+            accuracy: None,
+            has_delta: false,
+            partition: None,
+            has_place: false,
+        }
     }
 
     /// Epsilon and delta come next.
     pub const fn with_accuracy(self) -> Self {
+        Self { has_delta: true, ..self.with_epsilon() }
+    }
+
+    pub const fn with_epsilon(self) -> Self {
         Self { accuracy: Some(self.len + 1), ..self }
     }
 

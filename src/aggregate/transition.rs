@@ -38,6 +38,7 @@ transitions! {
     inversions_add_value_approx: Signature::VALUE.with_accuracy(),
     inversions_add_keyed: Signature::VALUE_KEY,
     inversions_add_keyed_approx: Signature::VALUE_KEY.with_accuracy(),
+    inversions_add_keyed_epsilon: Signature::VALUE_KEY.with_epsilon(),
     inversions_add_points: Signature::RED_BLUE,
     inversions_add_points_approx: Signature::RED_BLUE.with_accuracy(),
     inversions_add_xy: Signature::X_Y,
@@ -54,10 +55,10 @@ sql_function!(
     fast = |call| unsafe { try_add(call, None) }
 );
 
-/// Epsilon and delta, which start at argument `first`.
+/// Epsilon and delta, which start at argument `first`. With no delta, epsilon stands for both.
 #[inline(always)]
-fn parameters(call: Call, first: u8) -> [Option<f64>; 2] {
-    [first, first + 1]
+fn parameters(call: Call, signature: &Signature, first: u8) -> [Option<f64>; 2] {
+    [first, first + u8::from(signature.has_delta)]
         .map(|at| call.arg(at.into()).map(|datum| f64::from_bits(datum.value() as u64)))
 }
 
@@ -80,7 +81,7 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
     let signature = known.unwrap_or(&state.signature);
     if let Some(first) = signature.accuracy {
         let Accuracy { epsilon, delta } = state.accuracy?;
-        (parameters(call, first) == [Some(epsilon), Some(delta)]).then_some(())?;
+        (parameters(call, signature, first) == [Some(epsilon), Some(delta)]).then_some(())?;
     }
     let input = |at: usize| call.arg(signature.inputs().get(at)?.argument.into());
     // SAFETY: the state's fields were made from these arguments' types, unless it converts.
@@ -148,6 +149,6 @@ fn accuracy(call: Call, signature: &Signature) -> Option<Accuracy> {
             Report::bad_parameter(name, value.map(text::float), "strictly between 0 and 1").raise()
         })
     };
-    let [epsilon, delta] = parameters(call, signature.accuracy?);
+    let [epsilon, delta] = parameters(call, signature, signature.accuracy?);
     Some(Accuracy { epsilon: check("epsilon", epsilon), delta: check("delta", delta) })
 }

@@ -59,15 +59,23 @@ pub fn is_distributed(table: Oid) -> bool {
 
 /// An aggregate's transition function and its final function.
 pub fn functions_of(aggregate: Oid) -> Option<[Oid; 2]> {
-    /// The columns' numbers in `pg_aggregate`, for which pgrx has no binding.
-    const COLUMNS: [i16; 2] = [4, 5];
+    functions_at(aggregate, [4, 5])
+}
+
+/// Its ordinary and its moving transition function.
+pub fn transitions_of(aggregate: Oid) -> Option<[Oid; 2]> {
+    functions_at(aggregate, [4, 9])
+}
+
+/// By their columns' numbers in `pg_aggregate`, for which pgrx has no binding.
+fn functions_at(aggregate: Oid, columns: [i16; 2]) -> Option<[Oid; 2]> {
     let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
     // SAFETY: the row is read before it is released.
     unsafe {
         let row =
             Some(pg_sys::SearchSysCache1(cache, aggregate.into())).filter(|it| !it.is_null())?;
         let functions =
-            COLUMNS.map(|at| super::to_oid(pg_sys::SysCacheGetAttr(cache, row, at, &mut false)));
+            columns.map(|at| super::to_oid(pg_sys::SysCacheGetAttr(cache, row, at, &mut false)));
         pg_sys::ReleaseSysCache(row);
         Some(functions)
     }

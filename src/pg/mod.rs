@@ -17,7 +17,7 @@ pub mod text;
 pub use attempt::{Failure, attempt, lock};
 pub(crate) use call::sql_function;
 pub use call::{Call, array_of_oids, to_oid};
-pub use catalog::{find_row, functions_of, is_distributed, own_symbol};
+pub use catalog::{find_row, functions_of, is_distributed, own_symbol, transitions_of};
 pub use error::{OrRaise, Report, SqlState, guard, inform, poll};
 pub use line::line_target;
 pub use memory::{Context, ContextVec, OwnedContext, boxed};

@@ -79,7 +79,9 @@ fn takes_pages(state: &pg_sys::AggTransInfo) -> Option<()> {
             function.is_some_and(|it| pg::own_symbol(it.funcid) == Some(c"inversions_partition"))
         };
         let base_type = |at: usize| pg_sys::getBaseType(fields[at].vartype);
-        (signature.accuracy.is_none_or(|at| is_constant(at) && is_constant(at + 1))
+        (signature
+            .accuracy
+            .is_none_or(|at| is_constant(at) && is_constant(at + u8::from(signature.has_delta)))
             && (!signature.has_place || fields[fields.len() - 1].varattno == scan::CTID)
             && signature.partition.is_none_or(numbers_partitions)
             && (signature.form != Form::Coloured || base_type(0) == base_type(1)))

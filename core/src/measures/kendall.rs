@@ -105,6 +105,28 @@ impl Kendall {
 
     /// The normal score, with the variance corrected for ties and no continuity correction.
     pub fn z(&self) -> Option<f64> {
+        self.excess_over(self.deviation())
+    }
+
+    /// The Mann-Kendall score, which has a continuity correction too, and its two-sided p-value.
+    pub fn trend(&self) -> Option<[f64; 2]> {
+        let (excess, deviation) =
+            (self.concordant as i128 - self.discordant as i128, self.deviation());
+        let z = (deviation > 0.0).then(|| (excess - excess.signum()) as f64 / deviation)?;
+        Some([z, libm::erfc(z.abs() / std::f64::consts::SQRT_2)])
+    }
+
+    /// The variance in Sen's interval, which leaves out the terms for ties in both columns.
+    pub(super) fn sen_variance(&self) -> f64 {
+        let pairs = pairs_among(self.rows);
+        let triples = pairs * u128::from(self.rows.saturating_sub(2)) / 3;
+        let term = |triples: u128, pairs: u128| (2 * triples + 3 * pairs) as i128;
+        let ties = term(self.x.triples, self.x.pairs) + term(self.y.triples, self.y.pairs);
+        (term(triples, pairs) - ties) as f64 / 3.0
+    }
+
+    /// Of concordant less discordant pairs, if the columns are independent.
+    fn deviation(&self) -> f64 {
         // The variance as a sum of two products. The textbook's form subtracts terms of order
         // n^3, and loses every digit when nearly all rows are tied.
         let pairs = pairs_among(self.rows);
@@ -112,7 +134,7 @@ impl Kendall {
         let untied_triples = (triples - self.x.triples) as f64 * (triples - self.y.triples) as f64;
         let variance = self.untied(&self.x) * self.untied(&self.y) / pairs.max(1) as f64
             + untied_triples * 2.0 / (3.0 * triples.max(1) as f64);
-        self.excess_over(variance.sqrt())
+        variance.sqrt()
     }
 
     /// The two-sided p-value: exact where SciPy's is, and otherwise from [`z`](Self::z).

@@ -16,3 +16,15 @@ SET work_mem = '64kB';
 SELECT inversion_count(-g) FROM generate_series(1, 100000) g;
 
 DROP TABLE quotes;
+
+SELECT (t).s, round((t).slope::numeric, 4) AS slope, (t).slope_high, auc, round(rho::numeric, 4) AS rho
+FROM (
+    SELECT trend_test(v, at) AS t, roc_auc(at > 4, v) AS auc, spearman_rho(at, v) AS rho
+    FROM unnest('{3,0,1,1,2,5,6,5}'::int[]) WITH ORDINALITY AS u (v, at)
+) AS statistics;
+
+SELECT (inversion_bounds(inversion_sketch_merge(part))).*
+FROM (
+    SELECT inversion_sketch_agg(v, at) AS part
+    FROM unnest('{3,0,1,1,2,5,6,5}'::int[]) WITH ORDINALITY AS u (v, at) GROUP BY at / 3
+) AS parts;

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use inversions_wire::Kind;
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -29,6 +29,9 @@ const MAX_GROWTH: u64 = 64;
 
 /// A value that is toasted, or longer than this, makes its column a wide one.
 const WIDE: usize = 512;
+
+/// An infinite `numeric` takes at most this many bytes, and a vast one more.
+const SPECIAL_NUMERIC: usize = 6;
 
 /// A column to sample.
 pub struct Wanted<'a> {
@@ -69,6 +72,8 @@ pub struct Values {
     pub bytes: u64,
     pub widest: usize,
     pub is_wide: bool,
+    /// Whether one is too large for `minmax_multi` to be built.
+    pub is_vast: bool,
 }
 
 /// A value that a typical query asks for.
@@ -232,6 +237,7 @@ impl Values {
             bytes: 0,
             widest: 0,
             is_wide: false,
+            is_vast: false,
         }
     }
 
@@ -250,7 +256,7 @@ impl Values {
                 if self.is_wide && !wanted.even_if_wide {
                     return;
                 }
-                value = pgrx::pg_sys::pg_detoast_datum_packed(stored).into();
+                value = pg_sys::pg_detoast_datum_packed(stored).into();
                 width = varlena::varsize_any(value.cast_mut_ptr());
             }
             if wanted.classes.is_empty() && !wanted.even_if_wide {
@@ -258,7 +264,17 @@ impl Values {
             }
             (self.bytes, self.widest) = (self.bytes + width as u64, self.widest.max(width));
             self.per_page[page] += 1;
-            if let (Some((distance, order, origin)), Some(distances)) =
+            let is_numeric = self.rows.value().type_oid == pg_sys::NUMERICOID;
+            if let Some(distances) = self.distances.as_mut().filter(|_| is_numeric) {
+                // The class's own function raises an error beyond the range of a float.
+                let place = pgrx::direct_function_call::<f64>(
+                    pg_sys::numeric_float8_no_overflow,
+                    &[Some(value)],
+                )
+                .unwrap_or_default();
+                self.is_vast |= place.is_infinite() && width > SPECIAL_NUMERIC;
+                distances.push(&[Some(place.to_bits().into())], 0);
+            } else if let (Some((distance, order, origin)), Some(distances)) =
                 (&mut self.ruler, &mut self.distances)
             {
                 let origin = *origin.get_or_insert_with(|| match self.rows.value().store(value) {

@@ -89,7 +89,10 @@ impl Survey {
         with_workspace(|ws| {
             let keys = values.rows.reader(ws)?.values(None)?;
             let by_inclusion = |class: &&Class| class.summary == Summary::Inclusion;
-            let others: Vec<&Class> = classes.iter().filter(|it| !by_inclusion(it)).collect();
+            let can_be_built =
+                |class: &Class| !(values.is_vast && matches!(class.summary, Summary::Multi(_)));
+            let others: Vec<&Class> =
+                classes.iter().filter(|it| !by_inclusion(it) && can_be_built(it)).collect();
             let groups =
                 classes.iter().filter(by_inclusion).map(|class| vec![class]).chain([others]);
             for classes in groups.filter(|group| !group.is_empty()) {

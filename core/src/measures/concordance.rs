@@ -1,0 +1,144 @@
+//! Kendall's tau of a set of points, updated as they enter and leave.
+//!
+//! The points lie in slabs of consecutive x, each of which also has its y's in order. A point is
+//! compared with its own slab one by one, and with each other slab by a binary search. With slabs
+//! of a few times the root of the total, the two cost about the same.
+
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Ordering;
+
+use crate::Result;
+use crate::base::memory;
+
+type Point = [i64; 2];
+
+/// The methods take the order as `less(axis, a, b)`, so a coordinate may be a key or a handle to
+/// any value. After an error, or a panic in `less`, this is fit only to be dropped.
+#[derive(Default)]
+pub struct Concordance {
+    slabs: Vec<Slab>,
+    len: usize,
+    /// Concordant less discordant pairs, and the pairs that are not tied in x, and in y.
+    sums: [i128; 3],
+}
+
+/// Never empty.
+#[derive(Default)]
+struct Slab {
+    /// In order of x and then y.
+    points: Vec<Point>,
+    ys: Vec<i64>,
+}
+
+impl Concordance {
+    /// `None` where it is undefined.
+    pub fn tau_b(&self) -> Option<f64> {
+        let [excess, x, y] = self.sums.map(|it| it as f64);
+        (x * y > 0.0).then(|| (excess / (x * y).sqrt()).clamp(-1.0, 1.0))
+    }
+
+    pub fn insert(&mut self, point: Point, less: &impl Fn(usize, i64, i64) -> bool) -> Result<()> {
+        self.tally(point, 1, less);
+        let (number, at) = self.find(point, less);
+        if self.slabs.is_empty() {
+            memory::push(&mut self.slabs, Slab::default())?;
+        }
+        let slab = &mut self.slabs[number];
+        slab.points.try_reserve(1)?;
+        slab.ys.try_reserve(1)?;
+        slab.points.insert(at, point);
+        slab.ys.insert(slab.ys.partition_point(|&y| !less(1, point[1], y)), point[1]);
+        self.len += 1;
+        if slab.points.len() > 64 + 8 * self.len.isqrt() {
+            let (front, back) = slab.points.split_at(slab.points.len() / 2);
+            let [front, back] = [Slab::of(front, less)?, Slab::of(back, less)?];
+            self.slabs.try_reserve(1)?;
+            self.slabs[number] = front;
+            self.slabs.insert(number + 1, back);
+        }
+        Ok(())
+    }
+
+    /// Removes a point that equals this one, and returns it, or `None` if there is none.
+    pub fn remove(
+        &mut self,
+        point: Point,
+        less: &impl Fn(usize, i64, i64) -> bool,
+    ) -> Option<Point> {
+        let (number, at) = self.find(point, less);
+        let slab = self.slabs.get_mut(number)?;
+        let stored = *slab.points.get(at).filter(|&&it| !precedes(point, it, less))?;
+        let first = slab.ys.partition_point(|&y| less(1, y, point[1]));
+        slab.ys.remove(first + slab.ys[first..].iter().position(|&y| y == stored[1])?);
+        slab.points.remove(at);
+        if slab.points.is_empty() {
+            self.slabs.remove(number);
+        }
+        self.len -= 1;
+        self.tally(point, -1, less);
+        Some(stored)
+    }
+
+    /// The slab and place of the first point that does not precede this one, or the very end.
+    fn find(&self, point: Point, less: &impl Fn(usize, i64, i64) -> bool) -> (usize, usize) {
+        let number = self
+            .slabs
+            .partition_point(|slab| precedes(slab.points[slab.points.len() - 1], point, less));
+        let number = number.min(self.slabs.len().saturating_sub(1));
+        (
+            number,
+            self.slabs
+                .get(number)
+                .map_or(0, |slab| slab.points.partition_point(|&it| precedes(it, point, less))),
+        )
+    }
+
+    /// Adds the pairs that a point makes with those present, `times` over.
+    fn tally(&mut self, [x, y]: Point, times: i128, less: &impl Fn(usize, i64, i64) -> bool) {
+        let rises = |points: &[Point]| {
+            points
+                .iter()
+                .map(|it| i64::from(less(1, it[1], y)) - i64::from(less(1, y, it[1])))
+                .sum::<i64>()
+        };
+        let mut sums = [0; 3];
+        for Slab { points, ys } in &self.slabs {
+            let (len, below) = (ys.len(), ys.partition_point(|&it| less(1, it, y)));
+            let is_tied = ys.get(below).is_some_and(|&it| !less(1, y, it));
+            let above =
+                len - if is_tied { ys.partition_point(|&it| !less(1, y, it)) } else { below };
+            let (excess, untied) = if less(0, points[len - 1][0], x) {
+                (below as i64 - above as i64, len)
+            } else if less(0, x, points[0][0]) {
+                (above as i64 - below as i64, len)
+            } else {
+                let left = &points[..points.partition_point(|it| less(0, it[0], x))];
+                let right = &points[points.partition_point(|it| !less(0, x, it[0]))..];
+                (rises(left) - rises(right), left.len() + right.len())
+            };
+            sums = [sums[0] + excess, sums[1] + untied as i64, sums[2] + (below + above) as i64];
+        }
+        self.sums.iter_mut().zip(sums).for_each(|(sum, more)| *sum += times * i128::from(more));
+    }
+}
+
+impl Slab {
+    fn of(points: &[Point], less: &impl Fn(usize, i64, i64) -> bool) -> Result<Self> {
+        let mut slab = Self {
+            points: memory::with_capacity(points.len())?,
+            ys: memory::with_capacity(points.len())?,
+        };
+        slab.points.extend(points);
+        slab.ys.extend(points.iter().map(|it| it[1]));
+        slab.ys.sort_unstable_by(|&a, &b| {
+            if less(1, a, b) { Ordering::Less } else { less(1, b, a).cmp(&false) }
+        });
+        Ok(slab)
+    }
+}
+
+fn precedes(a: Point, b: Point, less: &impl Fn(usize, i64, i64) -> bool) -> bool {
+    less(0, a[0], b[0]) || (!less(0, b[0], a[0]) && less(1, a[1], b[1]))
+}

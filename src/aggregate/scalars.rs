@@ -1,0 +1,124 @@
+//! The types that are numbers, dates or times, which is what sketches and slopes need.
+
+use inversions_core::{Result, Source, Tape, Workspace};
+use inversions_wire::Kind;
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::{Call, OwnedContext, Report, SqlState, text};
+use crate::rows::{Column, Rows, kind_of, to_key, to_number};
+
+/// A sketch stores a type as its place here, from 1. So this list may only grow at its end.
+const TYPES: [Oid; 10] = [
+    pg_sys::INT2OID,
+    pg_sys::INT4OID,
+    pg_sys::INT8OID,
+    pg_sys::FLOAT4OID,
+    pg_sys::FLOAT8OID,
+    pg_sys::NUMERICOID,
+    pg_sys::DATEOID,
+    pg_sys::TIMEOID,
+    pg_sys::TIMESTAMPOID,
+    pg_sys::TIMESTAMPTZOID,
+];
+
+/// PostgreSQL counts from 2000.
+const DAYS_FROM_1970: i64 = 10_957;
+
+/// Decimals of up to this many digits all have different `float8` values.
+const SURE_DIGITS: usize = 15;
+
+#[derive(Clone, Copy)]
+pub struct Scalar(Oid);
+
+impl Scalar {
+    /// The types of the value and the key, for a final function that is given their arguments.
+    pub fn of_arguments(call: Call, rows: Option<&Rows>, aggregate: &str) -> [Self; 2] {
+        [0, 1].map(|at| {
+            // SAFETY: the call has a function. These are look-ups.
+            let declared = unsafe {
+                let declared = pg_sys::get_fn_expr_argtype(call.info().flinfo, at as i32 + 1);
+                (declared != Oid::INVALID).then(|| pg_sys::getBaseType(declared))
+            };
+            // Citus gives no types, and the rows do not tell the kinds of time apart.
+            let column = rows.map(|it| it.shape.fields[at].column);
+            let holds = |&it: &Oid| {
+                column.is_none_or(|own: Column| {
+                    own.kind.map_or(own.type_oid == it, |kind| kind_of(it) == Some(kind))
+                })
+            };
+            let found = TYPES
+                .into_iter()
+                .filter(holds)
+                .rfind(|&it| declared.is_none_or(|declared| declared == it));
+            found.map(Self).unwrap_or_else(|| {
+                let given = declared.map_or_else(|| "this type".to_owned(), text::type_name);
+                let message = format!("{aggregate} needs numbers, dates or times, not {given}");
+                Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message)
+                    .hint("Cast the argument, as with extract(epoch FROM an_interval).")
+                    .raise()
+            })
+        })
+    }
+
+    pub fn code(self) -> u8 {
+        TYPES.iter().position(|&it| it == self.0).map_or(0, |at| at as u8 + 1)
+    }
+
+    pub fn is_code(code: u8) -> bool {
+        (1..=TYPES.len()).contains(&code.into())
+    }
+
+    pub fn name_of(code: u8) -> Option<String> {
+        TYPES.get(usize::from(code).checked_sub(1)?).map(|&it| text::type_name(it))
+    }
+
+    /// The number that a key stands for. Dates and times are in seconds from 1970.
+    pub fn number(self, key: i64) -> f64 {
+        let infinity = f64::INFINITY.copysign(key as f64);
+        match self.0 {
+            pg_sys::DATEOID if key == i64::from(i32::MIN) || key == i64::from(i32::MAX) => infinity,
+            pg_sys::DATEOID => (key as f64 + DAYS_FROM_1970 as f64) * 86_400.0,
+            pg_sys::TIMEOID => key as f64 / 1e6,
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID if key == i64::MIN || key == i64::MAX => {
+                infinity
+            }
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => {
+                key.saturating_add(DAYS_FROM_1970 * 86_400_000_000) as f64 / 1e6
+            }
+            other => to_number(kind_of(other).unwrap_or(Kind::Float8), key),
+        }
+    }
+
+    /// Keys for a field of this type, in order of arrival, that mean the same in any query. Also
+    /// says whether any was rounded: a `numeric` has the key of the nearest `float8`.
+    pub fn keys<'a>(
+        self,
+        ws: &'a Workspace,
+        rows: &'a Rows,
+        field: usize,
+    ) -> Result<(Box<dyn Source<i64> + 'a>, bool)> {
+        if self.0 != pg_sys::NUMERICOID {
+            return Ok((Box::new(rows.lanes.lane(field, &[])?), false));
+        }
+        let (mut keys, mut is_rounded, mut room, mut memory) =
+            (Tape::new(ws, rows.count)?, false, Vec::new(), OwnedContext::new());
+        rows.values_of(field).each(|_, value| {
+            crate::pg::poll();
+            let value = Some(value.to_datum(&mut room));
+            let (number, digits) = memory.scratch(|| {
+                // SAFETY: the value is a `numeric`, and its text lasts as long as the context.
+                let text = unsafe {
+                    pgrx::direct_function_call::<&std::ffi::CStr>(pg_sys::numeric_out, &[value])
+                };
+                let text = text.and_then(|it| it.to_str().ok()).unwrap_or_default();
+                let digits =
+                    text.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit).count();
+                (text.parse().unwrap_or(f64::NAN), digits)
+            });
+            is_rounded |= digits > SURE_DIGITS || (digits > 0 && !f64::is_normal(number));
+            // SAFETY: that is how a `float8` is passed.
+            keys.push(unsafe { to_key(Kind::Float8, number.to_bits().into()) })
+        })?;
+        Ok((Box::new(keys), is_rounded))
+    }
+}
