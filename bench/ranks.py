@@ -20,7 +20,7 @@ def trend(report: Report, tables: Tables) -> None:
     measure = "`trend_test` on 20,000 rows, times as fast as `theilslopes`"
     report.target("statistics", measure, theirs / ours, least=100)
     sizes = [tables.rows // 10, tables.rows]
-    small, large = seconds(*(tables.query(query(it), work_mem=AMPLE) for it in sizes), rounds=1)
+    small, large = seconds(*(tables.query(query(it), work_mem=AMPLE) for it in sizes))
     measure = "`trend_test`, time per row at 10 million over 1 million"
     report.target("statistics", measure, large / small / 10, 1.5)
 

@@ -31,6 +31,12 @@ FAMILIES = {
     "window": (
         "SELECT sum(c) FROM (SELECT inversion_count({v}::text) OVER (ORDER BY id) c FROM t) w"
     ),
+    "sketches": (
+        "SELECT inversion_sketch_merge(s)::text "
+        "FROM (SELECT inversion_sketch_agg({v}, id) s FROM t GROUP BY id / 400) parts"
+    ),
+    "trend": "SELECT trend_test({v}, id)::text FROM t",
+    "spearman": "SELECT spearman_rho({v}, k) FROM t",
     "parallel": "SELECT inversion_count({v}, k) FROM t",
     "table": "SELECT sum(score) FROM table_sortedness('t')",
 }

@@ -98,13 +98,15 @@ def test_flights(flights):
 
 
 @pytest.mark.parametrize("types", [("int", "float8"), ("numeric", "int"), ("text", "numeric")])
-@pytest.mark.parametrize("frame", ["150 PRECEDING", "UNBOUNDED PRECEDING"])
+@pytest.mark.parametrize(
+    "frame", ["g ROWS 150", "g ROWS UNBOUNDED", "g / 90 RANGE 2", "g / 9 GROUPS UNBOUNDED"]
+)
 def test_a_rolling_tau_is_that_of_each_frame(db, types, frame):
     db.run(f"""CREATE TABLE t AS SELECT g, (40 * random())::int::{types[0]} x,
                nullif((g / 9 + 9 * random())::int % 30, 3)::{types[1]} y
                FROM generate_series(1, 700) g""")
     rows = db.rows(f"""SELECT kendall_tau(x, y) OVER w, (kendall_test(x, y) OVER w).tau_b
-                       FROM t WINDOW w AS (ORDER BY g ROWS {frame})""")
+                       FROM t WINDOW w AS (ORDER BY {frame} PRECEDING)""")
     assert all(rolling == afresh for rolling, afresh in rows) and rows[-1][0]
 
 

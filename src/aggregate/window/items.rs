@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum};
 
-use crate::pg::{Context, OwnedContext};
+use crate::pg::{self, Context, OwnedContext};
 use crate::rows::{Column, Order, Stored};
 
 pub struct Items<const N: usize> {
@@ -63,6 +63,7 @@ impl<const N: usize> Items<N> {
     ) -> T {
         let orders = self.orders;
         let less = |column: usize, a: i64, b: i64| {
+            pg::poll();
             // SAFETY: the caller's promise.
             orders[column]
                 .map_or(a < b, |order| unsafe { order.compare(a.into(), b.into()) }.is_lt())

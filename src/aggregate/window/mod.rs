@@ -7,6 +7,8 @@ mod count;
 mod items;
 mod tau;
 
+use inversions_core::RollingTau;
+
 use super::finals::Tally;
 use crate::rows::{Cursor, Form, Rows, Stored};
 use count::Window;
@@ -60,14 +62,14 @@ impl Running {
         }
     }
 
-    /// The same for Kendall's tau. Adding a row costs about the root of the rows, in units of
-    /// counting one afresh. So rows are added only once counting afresh has cost as much, which a
-    /// few large groups of peers never do.
+    /// The same for Kendall's tau. A frame is built only once counting afresh has cost as much, which
+    /// a few large groups of peers never do, so their rows may still spill.
     pub fn tau(&mut self, rows: &Rows) -> Option<Option<f64>> {
-        let cost = |new: u64| new.saturating_mul(rows.count.isqrt()) / 4;
         match self {
             Self::Unused => *self = Self::Recounted(rows.count),
-            Self::Recounted(spent) if *spent < cost(rows.count) => *spent += rows.count,
+            Self::Recounted(spent) if *spent < RollingTau::cost(rows.count, rows.count) => {
+                *spent += rows.count
+            }
             Self::Recounted(_) => {
                 *self = Self::Rolling(
                     Rolling::create(rows.lanes.pool().context, rows.shape),
@@ -94,7 +96,7 @@ impl Running {
                 }
                 (*held, *offsets) =
                     (rows.count, [y.map_or(0, |it| it.at), x.map_or(0, |it| it.at), words.at]);
-                return Some(frame.points.tau_b());
+                return Some(frame.tau());
             }
             Self::Once | Self::Following(..) => {}
         }

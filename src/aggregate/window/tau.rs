@@ -1,6 +1,6 @@
 //! Kendall's tau of a frame.
 
-use inversions_core::Concordance;
+use inversions_core::RollingTau;
 use pgrx::IntoDatum;
 use pgrx::pg_sys::Datum;
 
@@ -9,9 +9,10 @@ use crate::aggregate::arguments::Arguments;
 use crate::aggregate::signature::Signature;
 use crate::pg::{self, Call, Context, OrRaise, sql_function};
 use crate::rows::{Shape, Stored};
+use crate::storage::with_workspace;
 
 pub struct Rolling {
-    pub points: Concordance,
+    points: RollingTau,
     items: Items<2>,
 }
 
@@ -20,57 +21,41 @@ impl Rolling {
     pub fn create<'a>(context: Context, shape: Shape) -> &'a mut Self {
         let items = Items::new([0, 1].map(|at| shape.fields[at].column), context);
         // SAFETY: the frame is new, and only the state in the same context refers to it.
-        unsafe { &mut *context.own(Self { points: Concordance::default(), items }) }
+        unsafe { &mut *context.own(Self { points: RollingTau::default(), items }) }
     }
 
     /// # Safety
     /// The values were stored from this frame's columns.
     pub unsafe fn push(&mut self, row: [Stored; 2]) {
         pg::poll();
-        let point = row.map(|value| self.items.keep(value));
-        if self.items.are_keys() {
-            return self.points.insert(point, &|_, a, b| a < b).or_raise();
-        }
-        // SAFETY: every item in the frame was kept from its column.
-        unsafe { self.items.compare(|less| self.points.insert(point, &less)) }.or_raise();
+        self.points.push(row.map(|value| self.items.keep(value))).or_raise();
     }
 
-    /// `None` if there is no such row.
-    ///
-    /// # Safety
-    /// The same.
-    unsafe fn pop(&mut self, row: [Stored; 2]) -> Option<()> {
-        pg::poll();
-        let point = [0, 1].map(|at| self.items.lend(at, row[at]));
-        if self.items.are_keys() {
-            return self.points.remove(point, &|_, a, b| a < b).map(drop);
-        }
-        // SAFETY: every item is from its column. Those that are freed have left the frame.
-        unsafe {
-            let stored = self.items.compare(|less| self.points.remove(point, &less))?;
-            self.items.free(stored);
-        }
-        Some(())
-    }
-
-    /// The call's y and x, unless one is NULL.
-    ///
-    /// # Safety
-    /// The frame was made for the call's arguments.
-    unsafe fn row<'a>(&self, call: Call) -> Option<[Stored<'a>; 2]> {
-        let (x, y, [first, second]) = (call.arg(1)?, call.arg(2)?, self.items.columns);
-        // SAFETY: the caller's promise.
-        Some(unsafe { [first.store(y), second.store(x)] })
+    pub fn tau(&mut self) -> Option<f64> {
+        let (Self { points, items }, mut released) = (self, Vec::new());
+        let keys = items.columns.map(|column| column.kind.is_some());
+        with_workspace(|ws| {
+            if items.are_keys() {
+                return points.tau_b(ws, keys, &|_, a, b| a < b, drop);
+            }
+            let release = |point| {
+                released.try_reserve(1).or_raise();
+                released.push(point);
+            };
+            // SAFETY: every item in the frame was kept from its column, and is freed once it has left.
+            unsafe {
+                let tau = items.compare(|less| points.tau_b(ws, keys, &less, release));
+                released.iter().for_each(|&point| items.free(point));
+                tau
+            }
+        })
     }
 }
 
 sql_function!(inversions_frame_add_xy, add);
 sql_function!(inversions_frame_remove_xy, remove);
 // SAFETY: the script uses the function only where the state is a `Rolling`.
-sql_function!(inversions_frame_tau, |call| unsafe { call.state::<Rolling>() }?
-    .points
-    .tau_b()
-    .into_datum());
+sql_function!(inversions_frame_tau, |call| unsafe { call.state::<Rolling>() }?.tau().into_datum());
 
 /// # Safety
 /// The arguments are a `Rolling` or NULL, an x and a y.
@@ -82,20 +67,22 @@ unsafe fn add(call: Call) -> Option<Datum> {
         let frame = call
             .state::<Rolling>()
             .unwrap_or_else(|| Rolling::create(call.aggregate_context(), arguments.shape()));
-        frame.row(call).inspect(|&row| frame.push(row));
+        if let (Some(x), Some(y), [first, second]) = (call.arg(1), call.arg(2), frame.items.columns)
+        {
+            frame.push([first.store(y), second.store(x)]);
+        }
         Some(std::ptr::from_mut(frame).into())
     }
 }
 
-/// Returns NULL if the row is absent, which makes PostgreSQL rebuild the frame.
+/// Rows leave in the order that they came. Returns NULL if none is left, which makes PostgreSQL
+/// rebuild the frame.
 ///
 /// # Safety
-/// The arguments are a `Rolling` or NULL, and an x and a y of its columns' types.
+/// The first argument is a `Rolling` or NULL.
 unsafe fn remove(call: Call) -> Option<Datum> {
     // SAFETY: the caller's promise.
-    unsafe {
-        let frame = call.state::<Rolling>()?;
-        frame.row(call).map_or(Some(()), |row| frame.pop(row))?;
-    }
+    let frame = unsafe { call.state::<Rolling>() }?;
+    call.arg(1).and(call.arg(2)).map_or(Some(()), |_| frame.points.pop())?;
     call.arg(0)
 }

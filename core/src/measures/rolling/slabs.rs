@@ -4,20 +4,12 @@
 //! compared with its own slab one by one, and with each other slab by a binary search. With slabs
 //! of a few times the root of the total, the two cost about the same.
 
-#[cfg(test)]
-mod tests;
-
-use std::cmp::Ordering;
-
+use super::{Point, order};
 use crate::Result;
 use crate::base::memory;
 
-type Point = [i64; 2];
-
-/// The methods take the order as `less(axis, a, b)`, so a coordinate may be a key or a handle to
-/// any value. After an error, or a panic in `less`, this is fit only to be dropped.
 #[derive(Default)]
-pub struct Concordance {
+pub struct Slabs {
     slabs: Vec<Slab>,
     len: usize,
     /// Concordant less discordant pairs, and the pairs that are not tied in x, and in y.
@@ -27,12 +19,12 @@ pub struct Concordance {
 /// Never empty.
 #[derive(Default)]
 struct Slab {
-    /// In order of x and then y.
+    /// In order of x, then y, then arrival.
     points: Vec<Point>,
     ys: Vec<i64>,
 }
 
-impl Concordance {
+impl Slabs {
     /// `None` where it is undefined.
     pub fn tau_b(&self) -> Option<f64> {
         let [excess, x, y] = self.sums.map(|it| it as f64);
@@ -41,7 +33,7 @@ impl Concordance {
 
     pub fn insert(&mut self, point: Point, less: &impl Fn(usize, i64, i64) -> bool) -> Result<()> {
         self.tally(point, 1, less);
-        let (number, at) = self.find(point, less);
+        let (number, at) = self.find(|it| !precedes(point, it, less));
         if self.slabs.is_empty() {
             memory::push(&mut self.slabs, Slab::default())?;
         }
@@ -61,37 +53,28 @@ impl Concordance {
         Ok(())
     }
 
-    /// Removes a point that equals this one, and returns it, or `None` if there is none.
-    pub fn remove(
-        &mut self,
-        point: Point,
-        less: &impl Fn(usize, i64, i64) -> bool,
-    ) -> Option<Point> {
-        let (number, at) = self.find(point, less);
-        let slab = self.slabs.get_mut(number)?;
-        let stored = *slab.points.get(at).filter(|&&it| !precedes(point, it, less))?;
+    /// The point is the oldest of those that equal it. `None` if it is not found.
+    pub fn remove(&mut self, point: Point, less: &impl Fn(usize, i64, i64) -> bool) -> Option<()> {
+        let (number, at) = self.find(|it| precedes(it, point, less));
+        let slab = self.slabs.get_mut(number).filter(|slab| slab.points.get(at) == Some(&point))?;
         let first = slab.ys.partition_point(|&y| less(1, y, point[1]));
-        slab.ys.remove(first + slab.ys[first..].iter().position(|&y| y == stored[1])?);
+        slab.ys.remove(first + slab.ys[first..].iter().position(|&y| y == point[1])?);
         slab.points.remove(at);
         if slab.points.is_empty() {
             self.slabs.remove(number);
         }
         self.len -= 1;
         self.tally(point, -1, less);
-        Some(stored)
+        Some(())
     }
 
-    /// The slab and place of the first point that does not precede this one, or the very end.
-    fn find(&self, point: Point, less: &impl Fn(usize, i64, i64) -> bool) -> (usize, usize) {
-        let number = self
-            .slabs
-            .partition_point(|slab| precedes(slab.points[slab.points.len() - 1], point, less));
+    /// The slab and place of the first point that is not `before`, or else the very end.
+    fn find(&self, before: impl Fn(Point) -> bool) -> (usize, usize) {
+        let number = self.slabs.partition_point(|slab| before(slab.points[slab.points.len() - 1]));
         let number = number.min(self.slabs.len().saturating_sub(1));
         (
             number,
-            self.slabs
-                .get(number)
-                .map_or(0, |slab| slab.points.partition_point(|&it| precedes(it, point, less))),
+            self.slabs.get(number).map_or(0, |slab| slab.points.partition_point(|&it| before(it))),
         )
     }
 
@@ -132,9 +115,7 @@ impl Slab {
         };
         slab.points.extend(points);
         slab.ys.extend(points.iter().map(|it| it[1]));
-        slab.ys.sort_unstable_by(|&a, &b| {
-            if less(1, a, b) { Ordering::Less } else { less(1, b, a).cmp(&false) }
-        });
+        slab.ys.sort_unstable_by(|&a, &b| order(1, a, b, less));
         Ok(slab)
     }
 }
