@@ -23,6 +23,11 @@ def trend(report: Report, tables: Tables) -> None:
     small, large = seconds(*(tables.query(query(it), work_mem=AMPLE) for it in sizes))
     measure = "`trend_test`, time per row at 10 million over 1 million"
     report.target("statistics", measure, large / small / 10, 1.5)
+    calls = ["trend_test(v, at)", "trend_test(at % 5, at)"]
+    smooth, tied = seconds(*(tables.query(f"SELECT {it} FROM {table(sizes[0])}") for it in calls))
+    report.target(
+        "statistics", "`trend_test` on a million rows, five values over all distinct", tied / smooth
+    )
 
 
 def ranks(report: Report, tables: Tables) -> None:
@@ -37,6 +42,7 @@ def ranks(report: Report, tables: Tables) -> None:
         measure = f"`{call}`, scan included, times as fast as `{name}`"
         report.target("statistics", measure, theirs / ours, least=3)
     rows = tables.create("rolling", "g AS id, random() AS x, random() AS y", 20_000)
-    sql = f"SELECT sum(r) FROM (SELECT {{}}(x, y) OVER (ORDER BY id ROWS 999 PRECEDING) r FROM {rows}) s"
+    sql = f"""SELECT sum(r)
+              FROM (SELECT {{}}(x, y) OVER (ORDER BY id ROWS 999 PRECEDING) r FROM {rows}) s"""
     ours, theirs = seconds(*(tables.query(sql.format(it)) for it in ["kendall_tau", "corr"]))
     report.target("statistics", "`kendall_tau` over `corr`, sliding 1,000 rows", ours / theirs, 0.5)

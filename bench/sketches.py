@@ -10,8 +10,10 @@ def accuracy(report: Report, tables: Tables) -> None:
     for shape in SHAPES:
         table = tables.results(shape)
         exact = db.value(f"SELECT inversion_count(score, id) FROM {table}")
-        bounds = "SELECT low, estimate, high FROM inversion_bounds((SELECT inversion_sketch_merge(s) FROM parts))"
-        parts = f"SELECT id * {{}} / {tables.rows} n, inversion_sketch_agg(score, id) s FROM {table} GROUP BY 1"
+        bounds = """SELECT low, estimate, high
+                    FROM inversion_bounds((SELECT inversion_sketch_merge(s) FROM parts))"""
+        parts = f"""SELECT id * {{}} / {tables.rows} n, inversion_sketch_agg(score, id) s
+                    FROM {table} GROUP BY 1"""
         once = db.row(f"WITH parts AS ({parts.format(24)}) {bounds}")
         days = (
             f"SELECT inversion_sketch_merge(s) s FROM ({parts.format(720)}) hours GROUP BY n / 24"

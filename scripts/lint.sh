@@ -7,7 +7,7 @@ scripts/setup.sh lint
 choose_postgres
 set -x
 cargo fmt --all --check
-rustfmt --edition 2024 --check wire/fuzz/decode.rs
+rustfmt --edition 2024 --check wire/fuzz/*.rs
 cargo_for_postgres clippy --workspace --all-targets -- -D warnings
 cargo clippy --locked --manifest-path wire/fuzz/Cargo.toml -- -D warnings
 shellcheck -x scripts/*.sh .ci/run

@@ -212,7 +212,8 @@ def test_small_partitions_are_rolled_up_and_few_are_locked(db):
     db.run("CREATE TABLE t (day int, v int) PARTITION BY LIST (day)")
     for day in range(200):
         db.run(
-            f"CREATE TABLE t{day} PARTITION OF t FOR VALUES IN ({day}) WITH (autovacuum_enabled = off)"
+            f"CREATE TABLE t{day} PARTITION OF t FOR VALUES IN ({day}) "
+            "WITH (autovacuum_enabled = off)"
         )
     db.run("""CREATE INDEX i ON t USING brin (v) WITH (pages_per_range = 2);
               INSERT INTO t SELECT g / 2000, g FROM generate_series(0, 399999) g; ANALYZE t""")

@@ -32,6 +32,7 @@ SHAPES = {
     "ties and repeated times": lambda rng, at: (rng.randrange(5) + at // 400, at // 7),
     "collinear": lambda rng, at: (at, 3 * at),
     "nearly collinear": lambda rng, at: (0.1 * at + 0.3, 1.7e9 + at),
+    "no trend": lambda rng, at: (at % 5, at),
     "mostly constant": lambda rng, at: (rng.random() < 0.1, at),
     "heavy tails": lambda rng, at: (math.exp(30 * rng.random()), rng.random()),
 }

@@ -15,6 +15,10 @@ pub fn most_buckets(epsilon: f64) -> usize {
     (30.0 / epsilon).ceil() as usize
 }
 
+/// No width joins values that each repeat more than all later ones do. So after this many tries,
+/// buckets are joined in pairs.
+const WIDENINGS: usize = 4;
+
 pub struct Bucketer {
     rows: u64,
     most: usize,
@@ -73,11 +77,24 @@ impl Bucketer {
     /// Repeated values can make too many buckets, and then those are joined into wider ones.
     pub fn finish(mut self) -> Result<Vec<Bucket>> {
         self.close()?;
-        while self.full.len() > self.most {
+        for _ in 0..WIDENINGS {
+            if self.full.len() <= self.most {
+                break;
+            }
             let mut wider = Self::with_width(self.rows, self.most, 1.5 * self.width);
             self.full.iter().try_for_each(|&bucket| wider.add(bucket))?;
             wider.close()?;
             self = wider;
+        }
+        while self.full.len() > self.most {
+            let mut joins = false;
+            self.full.dedup_by(|next, first| {
+                joins = !joins;
+                if joins {
+                    (first.ends[1], first.size) = (next.ends[1], first.size + next.size);
+                }
+                joins
+            });
         }
         Ok(self.full)
     }

@@ -24,15 +24,23 @@ pub struct Merger<'w> {
     ws: &'w Workspace<'w>,
     /// The sum of the parts, without buckets or the pairs between parts.
     sum: Option<Sketch>,
-    /// Each part's keys, number and rows.
-    parts: Vec<([i64; 2], u32, u64)>,
+    /// Each part's last key and rows.
+    parts: Vec<(i64, u64)>,
+    /// Each part's first key and number.
+    firsts: Tape<'w, Pair>,
     events: Tape<'w, Pair>,
 }
 
 impl<'w> Merger<'w> {
     /// For sketches of about so many `bytes` in all.
     pub fn new(ws: &'w Workspace<'w>, bytes: u64) -> Result<Self> {
-        Ok(Self { ws, sum: None, parts: Vec::new(), events: Tape::new(ws, bytes / 3)? })
+        Ok(Self {
+            ws,
+            sum: None,
+            parts: Vec::new(),
+            firsts: Tape::new(ws, bytes / 32)?,
+            events: Tape::new(ws, bytes / 3)?,
+        })
     }
 
     pub fn add(&mut self, part: &Sketch) -> Result<std::result::Result<(), Refusal>> {
@@ -50,14 +58,16 @@ impl<'w> Merger<'w> {
         if sum.rows + part.rows > MAX_ROWS || self.parts.len() == MAX_PARTS {
             return Ok(Err(Refusal::TooLarge));
         }
+        if part.rows == 0 {
+            return Ok(Ok(()));
+        }
+        sum.epsilon = if sum.rows == 0 { part.epsilon } else { sum.epsilon.max(part.epsilon) };
         (sum.rows, sum.low, sum.high) =
             (sum.rows + part.rows, sum.low + part.low, sum.high + part.high);
-        (sum.epsilon, sum.overlapped) =
-            (sum.epsilon.max(part.epsilon), sum.overlapped || part.overlapped);
+        sum.overlapped |= part.overlapped;
         let number = self.parts.len() as u32;
-        if part.rows > 0 {
-            memory::push(&mut self.parts, (part.keys, number, part.rows))?;
-        }
+        memory::push(&mut self.parts, (part.keys[1], part.rows))?;
+        self.firsts.push(Pair { key: part.keys[0], value: number.into() })?;
         for &Bucket { ends: [least, greatest], mut size } in &part.buckets {
             while size > 0 {
                 let word =
@@ -77,23 +87,27 @@ impl<'w> Merger<'w> {
 
     /// `None` if nothing was added.
     pub fn finish(self) -> Result<Option<Sketch>> {
-        let Self { ws, sum, mut parts, events } = self;
+        let Self { ws, sum, parts, firsts, events } = self;
         let Some(mut sum) = sum else { return Ok(None) };
-        parts.sort_unstable();
         let (mut stages, mut stage, mut rows_in_stage) =
             (memory::zeroed::<u32>(parts.len())?, 0, 0);
-        sum.keys = parts.first().map_or([0; 2], |part| part.0);
-        for &(keys, number, rows) in &parts {
-            // Rows with equal keys are never inverted, so parts that touch overlap too.
-            if keys[0] > sum.keys[1] {
-                (stage, rows_in_stage) = (stage + 1, 0);
+        sort::sorted(ws, &firsts, &mut |chunk| {
+            for &Pair { key: first, value: number } in chunk {
+                let (last, rows) = parts[number as usize];
+                // Rows with equal keys are never inverted, so parts that touch overlap too.
+                if rows_in_stage == 0 {
+                    sum.keys = [first, last];
+                } else if first > sum.keys[1] {
+                    (stage, rows_in_stage) = (stage + 1, 0);
+                }
+                sum.overlapped |= rows_in_stage > 0;
+                sum.high += u128::from(rows_in_stage) * u128::from(rows);
+                (stages[number as usize], sum.keys[1]) = (stage, sum.keys[1].max(last));
+                rows_in_stage += rows;
             }
-            sum.overlapped |= rows_in_stage > 0;
-            sum.high += u128::from(rows_in_stage) * u128::from(rows);
-            (stages[number as usize], sum.keys[1]) = (stage, sum.keys[1].max(keys[1]));
-            rows_in_stage += rows;
-        }
-        drop(parts);
+            Ok(())
+        })?;
+        drop((parts, firsts));
 
         let (mut started, mut ended) =
             (Side::new(ws, stage, events.count())?, Side::new(ws, stage, events.count())?);

@@ -107,3 +107,29 @@ fn damage_is_refused_and_forgeries_merge_into_sound_sketches() {
         }
     });
 }
+
+#[test]
+fn runs_of_geometric_sizes_fit_too() {
+    for (epsilon, growth) in [(1.0, 1.4), (0.5, 1.35), (0.2, 1.15), (0.05, 1.03)] {
+        let sizes =
+            std::iter::successors(Some(1e12), |size| Some(size / growth).filter(|&it| it > 2.0));
+        let rows = sizes.clone().map(|size: f64| size as u64).sum();
+        let mut bucketer = Bucketer::new(rows, epsilon);
+        sizes.zip(0..).for_each(|(size, value)| {
+            bucketer.add(Bucket { ends: [value; 2], size: size as u64 }).unwrap()
+        });
+        let buckets = bucketer.finish().unwrap();
+        assert!(buckets.len() <= buckets::most_buckets(epsilon));
+        assert!(buckets.windows(2).all(|two| two[0].ends[1] + 1 == two[1].ends[0]));
+        assert_eq!(buckets.iter().map(|it| it.size).sum::<u64>(), rows);
+    }
+}
+
+#[test]
+fn an_empty_part_changes_nothing() {
+    let host = TestHost::new(8192);
+    let ws = Workspace::new(&host, 1 << 20);
+    let rows: Vec<_> = (0..5000).map(|key| Pair { key, value: key * 7 % 5003 }).collect();
+    let (empty, fine) = (of(&ws, &[], 0.05), of(&ws, &rows, 0.002));
+    assert_eq!(merged(&ws, &[empty.clone(), fine.clone(), empty]), merged(&ws, &[fine]));
+}

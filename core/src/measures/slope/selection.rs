@@ -15,6 +15,9 @@ use crate::{Result, Source};
 /// A computed slope is within this many floats of the true one.
 const ROUNDING: i64 = 4;
 
+/// The cut above a slope of 0. Products with the floats next to zero would underflow.
+const TINY: f64 = 1e-200;
+
 /// The pairs to list are at most twice the points, but within these, and a share of the budget.
 const LISTED: std::ops::Range<usize> = 4096..1 << 20;
 const BYTES_PER_LISTED: usize = 96;
@@ -109,6 +112,7 @@ impl<'a> Selection<'a> {
     fn is_settled(&self, rank: u128) -> bool {
         let [low, high] = self.bracket(rank);
         high.below - low.below <= self.most as u128
+            || (low.slope >= 0.0 && high.slope <= TINY)
             || key_of(high.slope).abs_diff(key_of(low.slope)) <= 4 * ROUNDING as u64
     }
 
@@ -127,9 +131,8 @@ impl<'a> Selection<'a> {
     /// Cuts just below the first guess and just above the second.
     fn cut_around(&mut self, rank: u128, guesses: Option<[f64; 2]>) -> Result<()> {
         for (guess, side) in guesses.into_iter().flatten().zip([-1, 1]) {
-            // Products with the floats next to zero would underflow.
             let slope = if guess == 0.0 {
-                side.max(0) as f64 * 1e-200
+                side.max(0) as f64 * TINY
             } else {
                 number_of(key_of(guess) + side * ROUNDING)
             };
