@@ -39,7 +39,8 @@ class Report:
         bound = f"≤ {most:g}" if most is not None else f"≥ {least:g}" if least is not None else ""
         missed = (most is not None and value > most) or (least is not None and value < least)
         verdict = f"; target {bound}, {'MISSED' if missed else 'met'}" if bound else ""
-        self.row(table, {"Measure": measure, "Result": f"{value:.3g}"}, verdict)
+        shown = f"{value:.3g}" if value < 1000 else f"{float(f'{value:.3g}'):,.0f}"
+        self.row(table, {"Measure": measure, "Result": shown}, verdict)
 
     def plot(self, name: str) -> Path:
         """Where to save a plot."""
