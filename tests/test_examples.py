@@ -23,7 +23,8 @@ def late_events(db, rows):
 
 def test_every_file_is_covered():
     tests = "".join(
-        (ROOT / f"tests/test_{name}.py").read_text() for name in ["examples", "dashboards"]
+        (ROOT / f"tests/test_{name}.py").read_text()
+        for name in ["examples", "dashboards", "sketch"]
     )
     files = [path.name for path in (ROOT / "examples").iterdir() if path.is_file()]
     assert not [name for name in files if f"examples/{name}" not in tests]
