@@ -31,6 +31,12 @@ def column(db, sql):
     return [value for (value,) in db.rows(sql)]
 
 
+def create_without_spare_pages(db, table, select, options=""):
+    """From PostgreSQL 16 on, a bulk load leaves up to 63 empty pages at a table's end."""
+    db.run(f"CREATE TABLE {table} {options} AS {select} WITH NO DATA")
+    db.run(f"INSERT INTO {table} {select}")
+
+
 @contextlib.contextmanager
 def raises(sqlstate, *words):
     """Expects an error with this SQLSTATE whose message or hint has these words."""

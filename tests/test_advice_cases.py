@@ -1,14 +1,15 @@
 """Tables on which a correlation, or a look at the rows alone, gives the wrong advice."""
 
 import pytest
-from helpers import column
+from helpers import column, create_without_spare_pages
 
 from harness.corpus import buffers, conditions, real_reads
 
 
 def create(db, columns, rows=200_000, then=""):
-    db.run(f"""CREATE TABLE t WITH (autovacuum_enabled = off) AS SELECT {columns}
-               FROM generate_series(1, {rows}) g; ANALYZE t; {then}""")
+    select = f"SELECT {columns} FROM generate_series(1, {rows}) g"
+    create_without_spare_pages(db, "t", select, "WITH (autovacuum_enabled = off)")
+    db.run(f"ANALYZE t; {then}")
 
 
 def findings(db):
@@ -51,6 +52,14 @@ def test_an_unsummarized_index_is_summarized(db, keys):
     )
     before, after = follow(db, found["ddl"], KEYS.get(keys, "v"))
     assert before > 0.85 and after < 0.05 and set(findings(db)) <= {"brin_candidate"}
+
+
+def test_the_spare_pages_of_a_bulk_load_count_as_the_index_reads_them(db):
+    db.run("""CREATE TABLE t AS SELECT generate_series(1, 30000) v; ANALYZE t;
+              CREATE INDEX i ON t USING brin (v) WITH (pages_per_range = 4)""")
+    predicted, ddl = db.row("SELECT read_fraction, ddl FROM brin_health('i')")
+    before, after = follow(db, ddl or "")
+    assert predicted == pytest.approx(before, abs=0.01) and after < 0.04
 
 
 @pytest.mark.parametrize("key", ["v", "(v + 1)"])

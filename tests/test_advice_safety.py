@@ -5,6 +5,8 @@ import threading
 import pytest
 from helpers import column, raises
 
+from harness.corpus import real_reads
+
 CALLS = ["brin_advice('t', '{v}')", "brin_health('b')", "index_locality('i')"]
 REPORT = "sortedness_report(0)"
 TABLE = """CREATE TABLE t WITH (fillfactor = 10, autovacuum_enabled = off)
@@ -379,7 +381,9 @@ def test_a_numeric_beyond_the_range_of_a_float(db):
 def test_a_class_without_range_operators_is_not_called_useless(db):
     db.run("""ALTER TABLE t ALTER secret TYPE box USING box(point(v, v));
               CREATE INDEX boxes ON t USING brin (secret) WITH (pages_per_range = 1)""")
-    assert db.value("SELECT read_fraction FROM brin_health('boxes')") < 0.01
+    real = real_reads(db, [f"secret ~= box(point({v}, {v}))" for v in range(1, 5000, 250)]).heap
+    predicted = db.value("SELECT read_fraction FROM brin_health('boxes')")
+    assert predicted == pytest.approx(real, abs=0.001)
     assert "DROP" not in str(results(db, ["brin_health('boxes', 0.01)"]))
 
 

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
+from helpers import create_without_spare_pages
 
 from harness import ROOT
 
@@ -31,7 +32,7 @@ def install(cluster, database):
 
 
 def create(db, table):
-    db.run(f"CREATE TABLE {table} AS SELECT generate_series(1, 30000) v")
+    create_without_spare_pages(db, table, "SELECT generate_series(1, 30000) v")
     db.run(f"CREATE INDEX ON {table} USING brin (v) WITH (pages_per_range = 4)")
     db.run(f"ANALYZE {table}")
 
@@ -100,9 +101,9 @@ def test_a_new_table_does_not_inherit_the_past_of_its_name(db, install):
 
 
 def test_each_index_is_measured_with_its_own_settings(db, install):
-    db.run("""CREATE TABLE t AS SELECT g, CASE WHEN g % 200 = 0 THEN 1000000 + g ELSE g END v
-              FROM generate_series(1, 50000) g;
-              CREATE INDEX plain ON t USING brin (v) WITH (pages_per_range = 4);
+    value = "CASE WHEN g % 200 = 0 THEN 1000000 + g ELSE g END"
+    create_without_spare_pages(db, "t", f"SELECT g, {value} v FROM generate_series(1, 50000) g")
+    db.run("""CREATE INDEX plain ON t USING brin (v) WITH (pages_per_range = 4);
               CREATE INDEX multi ON t USING brin (v int4_minmax_multi_ops)
                   WITH (pages_per_range = 4);
               CREATE INDEX wide ON t USING brin (g) WITH (pages_per_range = 256);
