@@ -1,7 +1,8 @@
 //! Drawing uniform pairs: two independent places, the earlier one taken as red.
 
-use rand::distr::{Distribution, OpenClosed01, Uniform};
+use rand::distr::{Distribution, Uniform};
 use rand::{RngExt, SeedableRng};
+use rand_distr::Exp1;
 
 use crate::base::memory;
 use crate::base::point::Point;
@@ -47,8 +48,7 @@ pub(super) fn ascending_places(len: u64, count: u64, mut rng: Rng) -> impl Itera
     let mut at = 0.0;
     (1..count + 1).rev().map(move |left| {
         // The least of `left` uniform places in what remains of the list.
-        let uniform: f64 = OpenClosed01.sample(&mut rng);
-        let power = libm::log(uniform) / left as f64;
+        let power = -rng.sample::<f64, _>(Exp1) / left as f64;
         // This close to 0, three terms of the series are as exact, and much quicker.
         let step = if power > -1e-5 {
             power * (1.0 + power * (0.5 + power / 6.0))
