@@ -87,6 +87,15 @@ def test_values_stored_out_of_line(db):
     check(db)
 
 
+def test_short_compressed_and_out_of_line_values_in_one_column(db):
+    tails = """ARRAY['', 'x', repeat('y', 300), repeat('ab', 2000),
+                     (SELECT string_agg(md5(g::text), '') FROM generate_series(1, 300) g)]"""
+    create(db, f"n % 7 || ({tails})[n % 5 + 1]", rows=200)
+    assert db.value("SELECT count(pg_column_compression(v)) BETWEEN 1 AND 100 FROM t")
+    assert db.value("SELECT pg_relation_size(reltoastrelid) FROM pg_class WHERE relname = 't'") > 0
+    check(db)
+
+
 def test_a_type_of_another_extension(db):
     require_extension(db, "citext")
     create(db, "(chr(65 + n % 2 * 32 + n % 13))::citext")

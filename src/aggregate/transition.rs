@@ -83,23 +83,36 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
         let Accuracy { epsilon, delta } = state.accuracy?;
         (parameters(call, signature, first) == [Some(epsilon), Some(delta)]).then_some(())?;
     }
-    let input = |at: usize| call.arg(signature.inputs().get(at)?.argument.into());
+    let input = |at: usize| input(call, signature, at);
+    let mut skip = || (state.skipped += 1, Some(())).1;
     // SAFETY: the state's fields were made from these arguments' types, unless it converts.
     unsafe {
-        match (signature.form, input(0)) {
+        let added = match (signature.form, input(0)) {
             (Form::Coloured, _) if state.converts => return None,
-            (Form::Arrival | Form::Keyed, None) => state.skipped += 1,
-            (Form::Arrival, Some(value)) if known.is_some() => {
-                state.rows.try_push_plain([value])?
+            (Form::Arrival | Form::Keyed, None) => skip(),
+            (Form::Arrival, Some(value)) if known.is_some() => state.rows.try_push_plain([value]),
+            (Form::Keyed, Some(value)) if known.is_some() => {
+                input(1).map_or_else(skip, |key| state.rows.try_push_plain([value, key]))
             }
-            (Form::Keyed, Some(value)) if known.is_some() => match input(1) {
-                Some(key) => state.rows.try_push_plain([value, key])?,
-                None => state.skipped += 1,
-            },
-            _ => state.rows.try_push(input, partition(call, signature))?,
-        }
+            _ => state.rows.try_push(input, partition(call, signature)),
+        };
+        added.or_else(|| try_add_wide(call, state)).map(|()| datum)
     }
-    Some(datum)
+}
+
+/// Not inlined, so that rows of fixed-width types do not pay for it.
+///
+/// # Safety
+/// The state's fields were made from the types of this call's arguments.
+#[inline(never)]
+unsafe fn try_add_wide(call: Call, State { rows, signature, .. }: &mut State) -> Option<()> {
+    // SAFETY: the caller's promise.
+    unsafe { rows.try_push_wide(|at| input(call, signature, at), partition(call, signature)) }
+}
+
+#[inline(always)]
+fn input(call: Call, signature: &Signature, at: usize) -> Option<Datum> {
+    call.arg(signature.inputs().get(at)?.argument.into())
 }
 
 /// # Safety

@@ -85,7 +85,8 @@ impl Spool {
         }
     }
 
-    fn has_room(&self, len: usize) -> bool {
+    #[inline]
+    pub fn has_room(&self, len: usize) -> bool {
         self.buffer.len() + len <= self.buffer.capacity()
     }
 

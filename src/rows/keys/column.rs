@@ -87,26 +87,39 @@ impl Column {
     /// `datum` is of this type. It and the current context outlive the result.
     #[inline]
     pub unsafe fn store<'a>(self, datum: Datum) -> Stored<'a> {
+        // SAFETY: the caller's promise. Only a varlena is ever toasted.
+        unsafe {
+            self.store_in_place(datum).unwrap_or_else(|| {
+                let bytes = pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr());
+                Stored::Bytes(std::slice::from_raw_parts(bytes.cast(), varlena::varsize_any(bytes)))
+            })
+        }
+    }
+
+    /// The same, unless `datum` is toasted. This cannot fail.
+    ///
+    /// # Safety
+    /// `datum` is of this type, and outlives the result.
+    #[inline]
+    pub unsafe fn store_in_place<'a>(self, datum: Datum) -> Option<Stored<'a>> {
         // SAFETY: the caller's promise. The type says how to find the length of its values.
         unsafe {
             if let Some(kind) = self.kind {
-                return Stored::Key(to_key(kind, datum));
+                return Some(Stored::Key(to_key(kind, datum)));
             }
             if self.by_value {
-                return Stored::Word(datum);
+                return Some(Stored::Word(datum));
             }
-            let mut bytes = datum.cast_mut_ptr::<pg_sys::varlena>();
+            let bytes = datum.cast_mut_ptr::<pg_sys::varlena>();
             let len = match self.len {
-                VARLENA => {
-                    if varlena::varatt_is_1b_e(bytes) || varlena::varatt_is_4b_c(bytes) {
-                        bytes = pg_sys::pg_detoast_datum_packed(bytes);
-                    }
-                    varlena::varsize_any(bytes)
+                VARLENA if varlena::varatt_is_1b_e(bytes) || varlena::varatt_is_4b_c(bytes) => {
+                    return None;
                 }
+                VARLENA => varlena::varsize_any(bytes),
                 C_STRING => CStr::from_ptr(bytes.cast()).count_bytes() + 1,
                 len => len as usize,
             };
-            Stored::Bytes(std::slice::from_raw_parts(bytes.cast(), len))
+            Some(Stored::Bytes(std::slice::from_raw_parts(bytes.cast(), len)))
         }
     }
 }

@@ -83,7 +83,7 @@ impl Rows {
         self.lanes.try_push(&row).then(|| self.count += 1)
     }
 
-    /// The same for a row of any shape. `partition` is part of its place, if it has one.
+    /// The same for any number of fields. `partition` is part of its place, if it has one.
     ///
     /// # Safety
     /// `datum` gives a value of each field's type, by the field's number.
@@ -101,6 +101,32 @@ impl Rows {
         }
         *row.get_mut(fields.len() - 1)? |= partition << PARTITION_SHIFT;
         self.lanes.try_push(row.get(..self.words)?).then(|| self.count += 1)
+    }
+
+    /// The same for a row in which just one field has no key, and is not toasted.
+    ///
+    /// # Safety
+    /// As for [`try_push`](Self::try_push).
+    #[inline(always)]
+    pub unsafe fn try_push_wide(
+        &mut self,
+        datum: impl Fn(usize) -> Option<Datum>,
+        partition: i64,
+    ) -> Option<()> {
+        let (mut row, mut wide, fields) = ([0; MAX_WORDS], None, self.shape.fields);
+        for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
+            // SAFETY: the caller's promise. The datum outlives this call.
+            match unsafe { field.column.store_in_place(datum(at)?) }? {
+                Stored::Key(key) => *word = key ^ -i64::from(field.descending),
+                value if wide.is_none() => wide = Some((self.home_of(at), value)),
+                _ => return None,
+            }
+        }
+        *row.get_mut(fields.len() - 1)? |= partition << PARTITION_SHIFT;
+        let ((home, value), row) = (wide?, row.get(..self.words)?);
+        self.values.get_mut(home)?.try_push(value, || self.lanes.try_push(row))?;
+        self.count += 1;
+        Some(())
     }
 
     /// Adds a row, unless it is to be skipped for a NULL, and says whether it did. May allocate

@@ -27,12 +27,30 @@ impl Values {
         self.count += 1;
     }
 
-    /// Notes that a value starts at `offset`. The marks spread out as the spool grows, so that a
-    /// gigabyte has about 500.
+    /// Adds `value` if that takes only a copy and `push_rest` then succeeds. This cannot fail.
+    #[inline(always)]
+    pub fn try_push(&mut self, value: Stored, push_rest: impl FnOnce() -> bool) -> Option<()> {
+        let encoded = value.encode();
+        let [head, tail] = encoded.pieces();
+        let is_pushed = self.spool.has_room(head.len() + tail.len())
+            && !self.is_mark_due(self.spool.len())
+            && push_rest()
+            && self.spool.try_append(head)
+            && self.spool.try_append(tail);
+        is_pushed.then(|| self.count += 1)
+    }
+
+    /// The marks spread out as the spool grows, so that a gigabyte has about 500.
+    #[inline]
+    fn is_mark_due(&self, offset: u64) -> bool {
+        let last = self.marks.last().copied().unwrap_or(0);
+        offset - last >= (last / 64).max(BLOCK_SIZE as u64)
+    }
+
+    /// Notes that a value starts at `offset`.
     #[inline]
     fn mark(&mut self, offset: u64) {
-        let last = self.marks.last().copied().unwrap_or(0);
-        if offset - last >= (last / 64).max(BLOCK_SIZE as u64) {
+        if self.is_mark_due(offset) {
             self.marks.push(self.spool.pool().context, offset);
         }
     }
