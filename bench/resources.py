@@ -114,14 +114,28 @@ def large(report: Report, tables: Tables) -> None:
 def cancel(report: Report, tables: Tables) -> None:
     """Times out at moments spread over each query."""
     table = tables.pairs()
-    for call in [
+    tables.db.run(f"""CREATE INDEX by_x ON {table} (x);
+                      CREATE INDEX summarised ON {table} USING brin (x)""")
+    aggregates = [
         "inversion_count(x)",
         "dominance_count(x, y)",
         "kendall_tau(x, y)",
         "sortedness(x)",
         "inversion_count(x ORDER BY y)",
-    ]:
-        sql, waits = f"SELECT {call} FROM {table}", [0.0]
+        "inversion_sketch_agg(x, y)",
+        "spearman_rho(x, y)",
+        "roc_auc(y < 0.3, x)",
+        "trend_test(x, y)",
+    ]
+    functions = [
+        f"brin_advice('{table}', exact => true)",
+        "brin_health('summarised')",
+        "index_locality('by_x', exact => true)",
+        "index_clustering('by_x')",
+        "sortedness_report()",
+    ]
+    for call in aggregates + functions:
+        sql, waits = f"SELECT {call}" + (f" FROM {table}" if call in aggregates else ""), [0.0]
         for work_mem in ["1GB", "4MB"]:
             (whole,) = seconds(tables.query(sql, work_mem=work_mem), rounds=1)
             for share in [0.3, 0.6, 0.85]:
@@ -133,3 +147,4 @@ def cancel(report: Report, tables: Tables) -> None:
                         db.run(sql)
                     waits.append(time.perf_counter() - start - delay)
         report.target("cancel", f"`{call}`", 1000 * max(waits), 200)
+    tables.db.run("DROP INDEX by_x, summarised")

@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 use super::points::{Points, key_of, number_of, slope_between};
 use crate::base::memory;
 use crate::base::source::for_each_chunk;
+use crate::base::workspace::STRIDE;
 use crate::{Result, Source};
 
 /// A computed slope is within this many floats of the true one.
@@ -57,8 +58,13 @@ impl<'a> Selection<'a> {
                 })
             })?;
             sample = memory::with_capacity(most)?;
-            let pairs = (0..most).map(|_| [0; 2].map(|_| drawn[rng.random_range(0..drawn.len())]));
-            sample.extend(pairs.filter(|[a, b]| a.key != b.key).map(|[a, b]| slope_between(a, b)));
+            for done in (0..most).step_by(STRIDE) {
+                ws.poll()?;
+                let mut draw = |_| drawn[rng.random_range(0..drawn.len())];
+                let pairs = (done..most.min(done + STRIDE)).map(|_| [0; 2].map(&mut draw));
+                let apart = pairs.filter(|[a, b]| a.key != b.key);
+                sample.extend(apart.map(|[a, b]| slope_between(a, b)));
+            }
             points.sort(&mut sample)?;
         }
         let mut cuts = memory::with_capacity(2)?;
