@@ -1,6 +1,7 @@
 """Serialised states that leave their query, and go to a database where OIDs differ."""
 
 import random
+import sys
 
 import psycopg
 import pytest
@@ -47,6 +48,8 @@ def ship(db, value, rows=1000):
     "value",
     [
         "random()",
+        "time '12:00' + id * 7919 % 1000 * interval '1 minute'",
+        "timestamp '1999-12-31' + id * 7919 % 1000 * interval '1 hour'",
         "md5(id::text) COLLATE bytewise",
         "nullif(id % 7, 3)::numeric",
         "(enum_range(NULL::mood))[id % 5]",
@@ -62,6 +65,27 @@ def test_states_mean_the_same_elsewhere(db, coordinator, value):
     assert coordinator.value(GATHER, [states]) == expected
 
 
+@pytest.mark.parametrize("kind", ["time", "timestamp", "timestamptz"])
+@pytest.mark.parametrize(
+    ("aggregate", "final", "result"),
+    [
+        ("inversion_sketch_agg", "inversions_sketch", "inversion_sketch"),
+        ("trend_test", "inversions_trend_test", "trend_test_result"),
+    ],
+)
+def test_states_tell_the_kinds_of_time_apart(db, coordinator, kind, aggregate, final, result):
+    """A final function that Citus calls is not told its aggregate's types."""
+    coordinator.run(f"""
+        CREATE FUNCTION untold(internal) RETURNS {result}
+            AS '$libdir/inversions', '{final}' LANGUAGE c;
+        DROP AGGREGATE gather(oid, oid, bytea);
+        CREATE AGGREGATE gather(oid, oid, bytea) (SFUNC = relay_state, STYPE = internal,
+            FINALFUNC = untold)""")
+    states = ship(db, f"(timestamp '2026-01-01' + id * 7919 % 1000 * interval '1 minute')::{kind}")
+    gathered = coordinator.value(f"SELECT ({GATHER})::text", [states])
+    assert gathered == db.value(f"SELECT {aggregate}(v, id)::text FROM t")
+
+
 def test_a_spilled_state_names_no_file(db, coordinator):
     db.set(work_mem="64kB")
     states = ship(db, "-id", 100000)
@@ -70,7 +94,9 @@ def test_a_spilled_state_names_no_file(db, coordinator):
 
 def test_damaged_states_are_errors(db, coordinator):
     numbers, arrays = ship(db, "-id", 30), ship(db, "ARRAY[id::numeric]", 30)
-    for states in [[b""], [numbers[0][:-1]], [numbers[0], arrays[0]]]:
+    times = ship(db, "time '12:00'", 1)[0]
+    short_time = times[:-20] + (7).to_bytes(4, sys.byteorder) + times[-15:]
+    for states in [[b""], [numbers[0][:-1]], [numbers[0], arrays[0]], [short_time]]:
         with raises("22P03", "invalid partial state"):
             coordinator.run(GATHER, [states])
     rng, refused = random.Random(1), 0

@@ -21,7 +21,7 @@ impl Named {
         let mut named = Self { column, type_name: String::new(), collation: None };
         // SAFETY: each function returns a C string or raises an error.
         unsafe {
-            if column.kind.is_none() {
+            if column.bare_kind().is_none() {
                 named.type_name = text::from_c(pg_sys::format_type_be_qualified(column.type_oid));
             }
             if column.collation != Oid::INVALID {
@@ -37,7 +37,7 @@ impl Named {
             type_name: &self.type_name,
             collation: self.collation.as_deref(),
         };
-        self.column.kind.map_or(by_name, wire::Column::Fixed)
+        self.column.bare_kind().map_or(by_name, wire::Column::Fixed)
     }
 }
 
@@ -63,13 +63,13 @@ pub fn look_up(column: wire::Column) -> Column {
         }
     };
     found
-        .filter(|it| it.kind.is_none())
+        .filter(|it| it.bare_kind().is_none())
         .unwrap_or_else(|| invalid("a type is not in the form that this server gives it"))
 }
 
-/// The fields of a record in turn. The key comes first if both are fixed.
+/// The fields of a record in turn. The key comes first if neither type goes by name.
 fn record_order(rows: &Rows) -> [usize; 2] {
-    if rows.shape.is_fixed() { [1, 0] } else { [0, 1] }
+    if rows.shape.fields.iter().all(|it| it.column.bare_kind().is_some()) { [1, 0] } else { [0, 1] }
 }
 
 /// A whole message.
@@ -87,11 +87,18 @@ pub fn export(rows: &Rows, skipped: u64, accuracy: Option<(f64, f64)>) -> Vec<u8
     let mut keys = lanes.each_ref().map(|lane| Sequence::new(lane));
     let mut cursors = spools.each_ref().map(|spool| spool.as_ref().map(|it| Cursor::new(it, 0)));
     let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
-    for (row, at) in (0..rows.count).flat_map(|row| record_order(rows).map(|at| (row, at))) {
+    let order = record_order(rows);
+    for (row, at) in (0..rows.count).flat_map(|row| order.map(|at| (row, at))) {
         memory.scratch(|| {
             let column = names[at].column;
+            let time;
             let field = match &mut cursors[at] {
-                None => Stored::Key(keys[at].at(row).or_raise()),
+                None if column.bare_kind().is_some() => Stored::Key(keys[at].at(row).or_raise()),
+                // A time is sent as its key, in network order.
+                None => {
+                    time = keys[at].at(row).or_raise().to_be_bytes();
+                    Stored::Bytes(&time)
+                }
                 Some(cursor) => {
                     let value = cursor.field(column).to_datum(&mut room);
                     // SAFETY: the field was stored from this column.
@@ -116,7 +123,12 @@ pub fn import(rows: &mut Rows, count: u64, body: &[u8]) {
         let mut words = [0; 2];
         for at in order {
             match rows.shape.fields[at].column {
-                Column { kind: Some(_), .. } => words[at] = cursor.key(),
+                column if column.bare_kind().is_some() => words[at] = cursor.key(),
+                Column { kind: Some(_), .. } => {
+                    let bytes = cursor.bytes().try_into();
+                    words[at] =
+                        bytes.map_or_else(|_| invalid("a time is not 8 bytes"), i64::from_be_bytes);
+                }
                 column => memory.scratch(|| {
                     let value = receive(column, cursor.bytes());
                     // SAFETY: the datum is of the column's type, and lasts as long as the context.

@@ -39,11 +39,11 @@ impl Scalar {
                 let declared = pg_sys::get_fn_expr_argtype(call.info().flinfo, at as i32 + 1);
                 (declared != Oid::INVALID).then(|| pg_sys::getBaseType(declared))
             };
-            // Citus gives no types, and the rows do not tell the kinds of time apart.
+            // Citus gives no types, so the rows have to tell.
             let column = rows.map(|it| it.shape.fields[at].column);
             let holds = |&it: &Oid| {
                 column.is_none_or(|own: Column| {
-                    own.kind.map_or(own.type_oid == it, |kind| kind_of(it) == Some(kind))
+                    own.bare_kind().map_or(own.type_oid == it, |kind| kind_of(it) == Some(kind))
                 })
             };
             let found = TYPES

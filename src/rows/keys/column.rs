@@ -13,7 +13,8 @@ use crate::pg::{Context, Report, SqlState, text};
 const VARLENA: i16 = -1;
 const C_STRING: i16 = -2;
 
-/// An ordered type, under a collation. Only `kind` is set for a fixed-width type.
+/// An ordered type, under a collation. Only `kind` is set for a fixed-width type, and `type_oid` for
+/// `time` and `timestamp`, which share their kind with `timestamptz`.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Column {
     pub kind: Option<Kind>,
@@ -49,7 +50,9 @@ impl Column {
         // SAFETY: the function raises an error for an unknown type.
         let type_oid = unsafe { pg_sys::getBaseType(type_oid) };
         if let Some(kind) = kind_of(type_oid) {
-            return Some(Self::fixed(kind));
+            let is_named = matches!(type_oid, pg_sys::TIMEOID | pg_sys::TIMESTAMPOID);
+            let type_oid = if is_named { type_oid } else { Oid::INVALID };
+            return Some(Self { type_oid, ..Self::fixed(kind) });
         }
         let entry = type_entry(type_oid);
         let (len, by_value) = (entry.typlen, entry.typbyval);
@@ -60,6 +63,11 @@ impl Column {
             type_oid,
             collation,
         })
+    }
+
+    /// The kind, if it is all that there is to know of the type.
+    pub fn bare_kind(self) -> Option<Kind> {
+        self.kind.filter(|_| self.type_oid == Oid::INVALID)
     }
 
     /// The `<` of the type's default B-tree operator class.
