@@ -107,6 +107,12 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
     /// [`Self::SMALL_BUCKET`].
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64;
 
+    /// The least and greatest keys of a block.
+    #[inline(always)]
+    fn extremes(self, block: &[i64; BLOCK]) -> (i64, i64) {
+        block.iter().fold((i64::MAX, i64::MIN), |(min, max), &key| (min.min(key), max.max(key)))
+    }
+
     /// Runs `work`, letting the compiler use this CPU's vectors for the loops inlined into it.
     #[inline]
     fn vectorised<T>(self, work: impl FnOnce() -> T) -> T {

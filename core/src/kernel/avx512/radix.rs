@@ -7,9 +7,9 @@ use bytemuck::cast;
 use super::survey::survey;
 use super::{Avx512, load};
 use crate::base::workspace::STRIDE;
-use crate::kernel::Cpu;
 use crate::kernel::portable::Portable;
 use crate::kernel::radix::{Digits, Ends, SHORT};
+use crate::kernel::{BLOCK, Cpu};
 
 impl Cpu for Avx512 {
     const RADIX_FROM: usize = 100;
@@ -45,6 +45,16 @@ impl Cpu for Avx512 {
                 18..=25 => near_pairs::<3>(keys),
                 _ => near_pairs::<4>(keys),
             }
+        }
+    }
+
+    #[inline(always)]
+    fn extremes(self, block: &[i64; BLOCK]) -> (i64, i64) {
+        let (front, back) = (load(block), load(&block[BLOCK / 2..]));
+        // SAFETY: `self` exists only where the CPU features were detected.
+        unsafe {
+            let (low, high) = (_mm512_min_epi64(front, back), _mm512_max_epi64(front, back));
+            (_mm512_reduce_min_epi64(low), _mm512_reduce_max_epi64(high))
         }
     }
 
