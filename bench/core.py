@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import os
+import statistics
 import subprocess
 import sys
 
@@ -19,7 +20,7 @@ NUMPY_SORT = """
 import statistics, sys, time, numpy
 keys = numpy.random.default_rng(1).random(int(sys.argv[1])).view(sys.argv[2])
 times = []
-for _ in range(9):
+for _ in range(3):
     copy = keys.copy()
     start = time.perf_counter_ns()
     copy.sort()
@@ -28,22 +29,32 @@ print(statistics.median(times) / len(keys))
 """
 
 
-@functools.cache
-def measure(what: str, rows: int) -> list[dict[str, str]]:
+def run_core(what: str, rows: int) -> list[dict[str, str]]:
     command = f"cargo bench --quiet --locked -p inversions-core --bench core -- {what} {rows}"
     output = subprocess.check_output(command.split(), cwd=ROOT, text=True)
     return list(csv.DictReader(output.splitlines(), delimiter="\t"))
 
 
-def numpy_sort(rows: int) -> float:
-    """Nanoseconds a key at NumPy's fastest setting. Its AVX-512 sort is the slower on some CPUs."""
-    command = [sys.executable, "-c", NUMPY_SORT, str(rows)]
-    times = []
-    for disabled in ["", "X86_V4 AVX512_ICL AVX512_SPR"]:
-        env = os.environ | {"NPY_DISABLE_CPU_FEATURES": disabled}
-        for dtype in ["float64", "int64"]:
-            times.append(float(subprocess.check_output([*command, dtype], env=env)))
-    return min(times)
+@functools.cache
+def measure(what: str, rows: int) -> list[dict[str, str]]:
+    return run_core(what, rows)
+
+
+def numpy_sort(rows: int, dtype: str, disabled: str) -> float:
+    command = [sys.executable, "-c", NUMPY_SORT, str(rows), dtype]
+    env = os.environ | {"NPY_DISABLE_CPU_FEATURES": disabled}
+    return float(subprocess.check_output(command, env=env))
+
+
+def over_numpy(rows: int) -> float:
+    """The count's time over that of NumPy's fastest setting, which on some CPUs is not AVX-512."""
+    settings = list(itertools.product(["float64", "int64"], ["", "X86_V4 AVX512_ICL AVX512_SPR"]))
+    turns = [
+        [float(run_core("random", rows)[0]["exact"]), *(numpy_sort(rows, *it) for it in settings)]
+        for _ in range(9)
+    ]
+    own, *numpy = map(statistics.median, zip(*turns, strict=True))
+    return float(own / min(numpy))
 
 
 def speed(report: Report, tables: Tables) -> None:
@@ -69,7 +80,7 @@ def speed(report: Report, tables: Tables) -> None:
 
     target = functools.partial(report.target, "core")
     target("random keys, over `sort_unstable`", ns("exact") / ns("sort_unstable"), most=0.9)
-    target("random keys, over NumPy's sort", ns("exact") / numpy_sort(tables.rows), most=0.65)
+    target("random keys, over NumPy's sort", over_numpy(tables.rows), most=0.65)
     target("times as fast as `kendalls`", ns("kendalls") / ns("exact"), least=10)
     target("the same, portable kernel", ns("kendalls") / ns("portable"), least=3)
     target("slowest other shape, over random", share(*(rows.keys() - {"random"})), most=1)

@@ -1,6 +1,6 @@
 //! Measurements of the core alone, as tab-separated tables for `bench/` to report.
 //!
-//! Usage: `cargo bench -p inversions-core -- speed|transfers|calibration [ROWS]`
+//! Usage: `cargo bench -p inversions-core -- speed|random|transfers|calibration [ROWS]`
 
 mod calibration;
 #[path = "../../src/testing/host.rs"]
@@ -25,6 +25,7 @@ fn main() -> Result<()> {
     let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
     let len = args.get(1).map_or(10_000_000, |rows| rows.parse().expect("ROWS is a number"));
     match args.first().map(String::as_str) {
+        Some("random") => speed::run_random(len),
         Some("transfers") => transfers::run(len),
         Some("calibration") => calibration::run(len),
         _ => speed::run(len),

@@ -31,6 +31,21 @@ fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
+/// Only the exact count of random keys, to take turns with a peer in another process.
+pub fn run_random(len: usize) -> Result<()> {
+    let (host, keys) = (TestHost::new(BLOCK_SIZE), crate::keys(Shape::Random, len));
+    let (ws, list) = (Workspace::new(&host, AMPLE), List::Plain(&&keys[..]));
+    count(&ws, list)?;
+    let times = (0..3).map(|_| seconds(|| count(&ws, list))).collect();
+    println!("exact\n{}", median_per_key(times, len));
+    Ok(())
+}
+
+fn median_per_key(mut seconds: Vec<f64>, len: usize) -> String {
+    seconds.sort_by(f64::total_cmp);
+    format!("{:.3}", seconds[seconds.len() / 2] * 1e9 / len as f64)
+}
+
 pub fn run(len: usize) -> Result<()> {
     let host = TestHost::new(BLOCK_SIZE);
     let (fastest, portable) =
@@ -64,10 +79,7 @@ pub fn run(len: usize) -> Result<()> {
                 times[4].push(seconds(|| kendalls::tau_b(&positions, &keys)));
             }
         }
-        let medians = times.map(|mut times| {
-            times.sort_by(f64::total_cmp);
-            format!("{:.3}", times[times.len() / 2] * 1e9 / len as f64)
-        });
+        let medians = times.map(|times| median_per_key(times, len));
         let regime = estimate(&fastest, list, accuracy, 0)?.method;
         println!("{name}\t{pairs}\t{}\t{regime}\t{}", medians.join("\t"), fastest.kernel_name());
     }
