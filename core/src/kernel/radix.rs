@@ -129,8 +129,10 @@ fn scatter<const FAR: bool>(
         if FAR {
             memory::prefetch(keys.as_ptr().wrapping_add(STRIDE));
         }
-        for at in 0..8 {
-            place(keys[at], labels[at]);
+        // One load for eight labels leaves more of them for the keys and their places.
+        let labels = u64::from_le_bytes(*labels);
+        for (at, &key) in keys.iter().enumerate() {
+            place(key, (labels >> (8 * at)) as u8);
         }
     }
     for (&key, &label) in last_keys.iter().zip(last_labels) {
