@@ -84,7 +84,10 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
         (parameters(call, signature, first) == [Some(epsilon), Some(delta)]).then_some(())?;
     }
     let input = |at: usize| input(call, signature, at);
-    let mut skip = || (state.skipped += 1, Some(())).1;
+    let mut skip = || {
+        state.skipped += 1;
+        Some(())
+    };
     // SAFETY: the state's fields were made from these arguments' types, unless it converts.
     unsafe {
         let added = match (signature.form, input(0)) {
