@@ -8,7 +8,7 @@ if [ -n "$(find_pg_config)" ]; then
     stale=$(
         choose_postgres
         [ -f "$LIBRARY" ] && [ "$(cat "$LIBRARY.for")" = "$PG_CONFIG" ] &&
-            find Cargo.* src core wire -name fuzz -prune -o -type f -newer "$LIBRARY.for" -print || echo all
+            find Cargo.* build.rs src core wire -name fuzz -prune -o -type f -newer "$LIBRARY.for" -print || echo all
     )
     [ -n "$stale" ] || exit 0
 fi

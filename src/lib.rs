@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod diagnostics;
+mod executor;
 mod pg;
 mod planner;
 mod rows;
@@ -18,8 +19,10 @@ extern "C-unwind" fn _PG_init() {
     // server's environment has RUST_BACKTRACE, which is slow and needs memory.
     std::panic::set_hook(Box::new(|_| {}));
     pg::guard(|| {
+        pg::reserve_memory();
         settings::define();
-        storage::install_hooks();
+        storage::install_hook();
+        executor::install_hook();
         scan::register();
         planner::install_hook();
     });

@@ -1,5 +1,7 @@
 """The approximate aggregates. The core's own tests calibrate them over many seeds."""
 
+import itertools
+
 import pytest
 from helpers import force_parallel, raises
 
@@ -143,31 +145,51 @@ def test_keys_that_are_not_an_epsilon(db):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    "call",
+    ("call", "method"),
     [
-        "inversion_count(v{} ORDER BY k)",
-        "inversion_count(v{} ORDER BY nullif(left(s, 1), 'a') DESC, k)",
-        "inversion_count(v, k{})",
-        "inversion_count(s{} ORDER BY id)",
-        "inversion_count(s{})",
-        "dominance_count(v, v / 2{} ORDER BY k)",
-        "dominance_count(s, nullif(left(s, 1), 'a'){})",
+        ("inversion_count(v{} ORDER BY k, id)", "uniform pairs"),
+        ("inversion_count(v{} ORDER BY nullif(left(s, 1), 'a') DESC, k, id)", "uniform pairs"),
+        ("inversion_count(v, k{})", "uniform pairs"),
+        ("dominance_count(v, v / 2{} ORDER BY k, id)", "uniform pairs"),
+        ("inversion_count(s{} ORDER BY id)", "rows"),
+        ("inversion_count(s{} ORDER BY v)", "rows"),
+        ("inversion_count(s, v{})", "rows"),
+        ("inversion_count(s, k{})", "rows"),
+        ("dominance_count(s, nullif(left(s, 1), 'a'){} ORDER BY v)", "rows"),
     ],
 )
-def test_rows_are_sampled_before_they_are_sorted_or_ranked(db, call):
+def test_the_same_sequence_gives_the_same_estimate_from_every_plan(db, call, method):
     db.run("""CREATE TABLE t AS SELECT id, random() v, (1e4 * random())::int k, md5(id::text) s
-              FROM generate_series(1, 60000) id; CREATE INDEX ON t (id) INCLUDE (v, k, s)""")
+              FROM generate_series(1, 90000) id ORDER BY random();
+              CREATE INDEX ON t (id) INCLUDE (v, k, s); CREATE TABLE copy AS TABLE t ORDER BY s""")
+    db.run("VACUUM ANALYZE")
     exact, estimates = db.value(f"SELECT {call.format('')} FROM t"), []
-    sql = f"SELECT approx_{call.format(', 0.1, 0.001')} FROM t WHERE id > 0"
+    sql = f"SELECT approx_{call.format(', 0.1, 0.001')} FROM {{}} WHERE id > 0"
     for seed in [1, 2, 3, 4, 0]:
         db.run(f"SET inversions.seed = {seed}")
-        found, line = db.with_method(sql)
-        assert "sampling of rows" in line and found == pytest.approx(exact, rel=0.1)
+        found, line = db.with_method(sql.format("t"))
+        assert f"sampling of {method}" in line and found == pytest.approx(exact, rel=0.1)
         estimates.append(found)
     assert len(set(estimates)) == 5
-    for settings in [{"inversions.page_scan": "off"}, {"enable_seqscan": "off"}, {"work_mem": 64}]:
-        for workers in [0, 2] if "ORDER BY" in call or ", k" in call else [0]:
-            with db.connection.transaction(force_rollback=True):
-                force_parallel(db, workers)
-                db.set(**settings)
-                assert db.value(sql) == found, settings
+    plans = [
+        ("t", {"inversions.page_scan": "off"}),
+        ("t", {"inversions.rewrite_order_by": "off"}),
+        ("t", {"enable_seqscan": "off"}),
+        ("copy", {}),
+        ("t JOIN (SELECT id FROM copy) c USING (id)", {}),
+        *([("t", {"work_mem": 64})] if method == "rows" else []),
+    ]
+    for (source, settings), workers in itertools.product(plans, [0, 2]):
+        with db.connection.transaction(force_rollback=True):
+            force_parallel(db, workers)
+            db.set(**settings)
+            assert db.value(sql.format(source)) == found, (source, settings)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("call", ["inversion_count(s{})", "dominance_count(s, left(s, 1){})"])
+def test_rows_without_keys_are_sampled_before_they_are_ranked(db, call):
+    db.run("CREATE TABLE t AS SELECT md5(id::text) s FROM generate_series(1, 60000) id")
+    found, line = db.with_method(f"SELECT approx_{call.format(', 0.1, 0.001')} FROM t")
+    assert "sampling of rows" in line
+    assert found == pytest.approx(db.value(f"SELECT {call.format('')} FROM t"), rel=0.1)

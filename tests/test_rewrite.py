@@ -250,7 +250,7 @@ def test_it_is_on_from_a_sessions_first_query(cluster, database, db, setup):
         "'{}', 'value, $0 asc nulls last', v",
         "'{}', 'value, $255 asc nulls last', v",
         "'{}', 'value, place', v, id",
-        "'{}', 'value, partition, place', v, s, ctid",
+        "'{}', 'value, base, place', v, s, ctid",
         "'{}', 'value, accuracy', v, s, s",
         "'{}', 'points', v",
         "'{}', NULL, v",

@@ -71,7 +71,7 @@ impl Arguments {
         let is_told = inputs.iter().all(|it| it.argument > PREAMBLE);
         if is_told
             && !(has_type(place, pg_sys::TIDOID)
-                && has_type(signature.partition, pg_sys::INT2OID)
+                && has_type(signature.base, pg_sys::INT8OID)
                 && [0, 1].iter().all(|next| {
                     has_type(signature.accuracy.map(|at| at + next), pg_sys::FLOAT8OID)
                 }))

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, AggState, Aggref, Node, NodeTag, PlanState, TargetEntry};
 
 use super::State;
-use super::transition::partition;
+use super::transition::base;
 use crate::pg::{Call, Context, OrRaise, cast, pointers};
 use crate::rows::Rows;
 
@@ -112,8 +112,8 @@ impl Intake {
             .collect()
     }
 
-    /// The partition of the last row that came the usual way.
-    pub fn partition(&mut self) -> i64 {
-        partition(self.call, &self.state().signature)
+    /// The base of the place of the last row that came the usual way.
+    pub fn base(&mut self) -> i64 {
+        base(self.call, &self.state().signature)
     }
 }

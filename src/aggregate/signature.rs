@@ -32,8 +32,8 @@ pub struct Signature {
     /// The argument that is epsilon. Delta follows it, except in a sketch.
     pub accuracy: Option<u8>,
     pub has_delta: bool,
-    /// The argument that numbers the row's partition, within its place.
-    pub partition: Option<u8>,
+    /// The `bigint` argument that is added to the row's `ctid` to make its place.
+    pub base: Option<u8>,
     pub has_place: bool,
 }
 
@@ -49,15 +49,7 @@ impl Signature {
     const fn new(form: Form, given: &[Input]) -> Self {
         let (mut inputs, len) = ([plain(0); _], given.len() as u8);
         inputs.split_at_mut(given.len()).0.copy_from_slice(given);
-        Self {
-            form,
-            inputs,
-            len,
-            accuracy: None,
-            has_delta: false,
-            partition: None,
-            has_place: false,
-        }
+        Self { form, inputs, len, accuracy: None, has_delta: false, base: None, has_place: false }
     }
 
     /// Epsilon and delta come next.
@@ -86,10 +78,14 @@ impl Signature {
         Some(Self { len: self.len + 1, ..self })
     }
 
-    /// The `last` argument is the row's `ctid`, perhaps after its partition's number.
-    pub fn with_place(self, last: u8, has_partition: bool) -> Option<Self> {
-        let partition = has_partition.then_some(last - 1);
-        Some(Self { partition, has_place: true, ..self.with_key(plain(last))? })
+    pub fn has_room(&self) -> bool {
+        usize::from(self.len) < self.inputs.len()
+    }
+
+    /// The `last` argument is the row's `ctid`, perhaps after a base to add it to.
+    pub fn with_place(self, last: u8, has_base: bool) -> Option<Self> {
+        let base = has_base.then_some(last - 1);
+        Some(Self { base, has_place: true, ..self.with_key(plain(last))? })
     }
 
     /// The signature that `words` describe, for a call whose `last` argument has that number.
@@ -97,7 +93,6 @@ impl Signature {
         let mut parts = words.split(", ").peekable();
         let mut signature = match parts.next()? {
             "value" => Self::VALUE,
-            "keyed" => Self::VALUE_KEY,
             "points" => Self::RED_BLUE,
             _ => return None,
         };
@@ -105,9 +100,7 @@ impl Signature {
             signature = signature.with_accuracy();
         }
         signature = signature.shifted();
-        while let Some(key) =
-            parts.next_if(|part| part.starts_with('$') && signature.form != Form::Keyed)
-        {
+        while let Some(key) = parts.next_if(|part| part.starts_with('$')) {
             let (number, rest) = key[1..].split_once(' ')?;
             let (descending, nulls) = match rest.split_once(" nulls ")? {
                 (way @ ("asc" | "desc"), "first") => (way == "desc", Nulls::First),
@@ -117,9 +110,9 @@ impl Signature {
             let argument = number.parse::<u8>().ok().filter(|&it| it > 0)?.checked_add(PREAMBLE)?;
             signature = signature.with_key(Input { argument, descending, nulls })?;
         }
-        let has_partition = parts.next_if_eq(&"partition").is_some();
-        if parts.next_if_eq(&"place").is_some() || has_partition {
-            signature = signature.with_place(last, has_partition)?;
+        let has_base = parts.next_if_eq(&"base").is_some();
+        if parts.next_if_eq(&"place").is_some() || has_base {
+            signature = signature.with_place(last, has_base)?;
         }
         let used = signature
             .inputs()
@@ -133,11 +126,7 @@ impl Signature {
 /// The words that [`Signature::parse`] reads.
 impl fmt::Display for Signature {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.form {
-            Form::Arrival => "value",
-            Form::Keyed => "keyed",
-            Form::Coloured => "points",
-        })?;
+        f.write_str(if self.form == Form::Coloured { "points" } else { "value" })?;
         f.write_str(self.accuracy.map_or("", |_| ", accuracy"))?;
         for key in self.inputs().iter().filter(|it| matches!(it.nulls, Nulls::First | Nulls::Last))
         {
@@ -145,7 +134,7 @@ impl fmt::Display for Signature {
             let side = if key.nulls == Nulls::First { "first" } else { "last" };
             write!(f, ", ${} {way} nulls {side}", key.argument - PREAMBLE)?;
         }
-        f.write_str(self.partition.map_or("", |_| ", partition"))?;
+        f.write_str(self.base.map_or("", |_| ", base"))?;
         f.write_str(if self.has_place { ", place" } else { "" })
     }
 }

@@ -63,9 +63,8 @@ fn parameters(call: Call, signature: &Signature, first: u8) -> [Option<f64>; 2] 
 }
 
 #[inline(always)]
-pub(super) fn partition(call: Call, signature: &Signature) -> i64 {
-    let number = signature.partition.and_then(|at| call.arg(at.into()));
-    number.map_or(0, |number| i64::from(number.value() as i16))
+pub(super) fn base(call: Call, signature: &Signature) -> i64 {
+    signature.base.and_then(|at| call.arg(at.into())).map_or(0, |base| base.value() as i64)
 }
 
 /// Adds the row if that is all there is to do.
@@ -97,7 +96,7 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
             (Form::Keyed, Some(value)) if known.is_some() => {
                 input(1).map_or_else(skip, |key| state.rows.try_push_plain([value, key]))
             }
-            _ => state.rows.try_push(input, partition(call, signature)),
+            _ => state.rows.try_push(input, base(call, signature)),
         };
         added.or_else(|| try_add_wide(call, state)).map(|()| datum)
     }
@@ -110,7 +109,7 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
 #[inline(never)]
 unsafe fn try_add_wide(call: Call, State { rows, signature, .. }: &mut State) -> Option<()> {
     // SAFETY: the caller's promise.
-    unsafe { rows.try_push_wide(|at| input(call, signature, at), partition(call, signature)) }
+    unsafe { rows.try_push_wide(|at| input(call, signature, at), base(call, signature)) }
 }
 
 #[inline(always)]
@@ -142,7 +141,7 @@ unsafe fn add(call: Call, known: Option<&Signature>) -> Option<Datum> {
             }
         }
         state.skipped +=
-            u64::from(!state.rows.push(&datums[..inputs.len()], partition(call, signature)));
+            u64::from(!state.rows.push(&datums[..inputs.len()], base(call, signature)));
     }
     state.datum()
 }

@@ -4,9 +4,10 @@ use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Instant;
 
-use pgrx::pg_sys::{self, panic::CaughtError};
+use pgrx::pg_sys;
 
-use super::{Report, SqlState};
+use super::error::is_from_postgres;
+use super::{Report, SqlState, caught};
 
 thread_local! {
     static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
@@ -71,12 +72,12 @@ pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result
         outcome
     };
     outcome.map_err(|panic| {
-        let found = match (panic.downcast_ref::<Report>(), panic.downcast_ref::<CaughtError>()) {
-            (Some(report), _) => Some((report.state, report.message.clone())),
-            (_, Some(CaughtError::PostgresError(error))) => {
-                Some((error.sql_error_code(), in_server_encoding(error.message())))
+        let found = match panic.downcast_ref::<Report>() {
+            Some(report) => Some((report.state, report.message.clone())),
+            None if is_from_postgres(&*panic) => {
+                caught::latest().map(|(code, message)| (code.into(), message))
             }
-            _ => None,
+            None => None,
         };
         match found.filter(|it| it.0 != SqlState::ERRCODE_QUERY_CANCELED) {
             None => resume_unwind(panic),
@@ -84,14 +85,4 @@ pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result
             Some((state, message)) => Failure::Error(state, message),
         }
     })
-}
-
-/// pgrx has read a message as UTF-8, which loses the rest in any other encoding.
-fn in_server_encoding(message: &str) -> String {
-    // SAFETY: this only reads a setting.
-    let is_utf8 = unsafe { pg_sys::GetDatabaseEncoding() } == pg_sys::pg_enc::PG_UTF8 as i32;
-    message
-        .bytes()
-        .map(|byte| if is_utf8 || byte.is_ascii() { char::from(byte) } else { '?' })
-        .collect()
 }

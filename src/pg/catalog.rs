@@ -94,3 +94,34 @@ pub fn own_symbol<'a>(function: Oid) -> Option<&'a CStr> {
         (name == b"inversions").then(|| CStr::from_ptr(symbol))
     }
 }
+
+/// The function with this name and these arguments in the schema of the function `neighbour`.
+pub fn find_function(neighbour: Oid, name: &CStr, types: &[Oid]) -> Option<Oid> {
+    // SAFETY: the key of the cache is a name, a vector of types and a schema.
+    let found = unsafe {
+        pg_sys::GetSysCacheOid(
+            pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32,
+            pg_sys::Anum_pg_proc_oid as i16,
+            name.as_ptr().into(),
+            pg_sys::buildoidvector(types.as_ptr(), types.len() as i32).into(),
+            pg_sys::get_func_namespace(neighbour).into(),
+            pg_sys::Datum::null(),
+        )
+    };
+    (found != Oid::INVALID).then_some(found)
+}
+
+/// The operators of a type's default B-tree operator class.
+pub struct DefaultOrder {
+    pub less: Oid,
+    pub equal: Oid,
+    pub greater: Oid,
+}
+
+pub fn default_order(type_oid: Oid) -> Option<DefaultOrder> {
+    let wanted = pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_GT_OPR;
+    // SAFETY: the function returns an entry that is never freed, or raises an error.
+    let entry = unsafe { &*pg_sys::lookup_type_cache(type_oid, wanted as i32) };
+    let order = DefaultOrder { less: entry.lt_opr, equal: entry.eq_opr, greater: entry.gt_opr };
+    (order.less != Oid::INVALID).then_some(order)
+}

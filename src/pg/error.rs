@@ -1,15 +1,17 @@
 //! Errors and messages.
 //!
 //! An error unwinds the Rust frames as a panic, and [`guard`] hands it to PostgreSQL once none
-//! is left. pgrx does the same for errors that PostgreSQL raises under one of its bindings.
+//! is left. An error that PostgreSQL raises under one of pgrx's bindings travels the same way, and
+//! is [kept whole](super::caught) meanwhile.
 
+use std::any::Any;
 use std::ffi::{c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 pub use pgrx::PgSqlErrorCode as SqlState;
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, panic::CaughtError};
 
-use super::{allocator, text};
+use super::{allocator, caught, text};
 
 // pgrx's own reporting assumes that the server's encoding is UTF-8.
 unsafe extern "C-unwind" {
@@ -53,14 +55,41 @@ impl Report {
 /// Runs `body` for a caller in C. Nothing on the way back to that caller may need dropping.
 #[inline]
 pub fn guard<T>(body: impl FnOnce() -> T) -> T {
-    let ours = |panic: Box<dyn std::any::Any + Send>| {
-        panic.downcast::<Report>().unwrap_or_else(|other| resume_unwind(other))
+    // SAFETY: a backend has one thread.
+    let handlers = unsafe { (pg_sys::PG_exception_stack, pg_sys::error_context_stack) };
+    let panic = match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(result) => return result,
+        Err(panic) => panic,
     };
-    // SAFETY: only entry points call this, and they hold nothing that a jump would skip.
-    let outcome = unsafe {
-        pg_sys::panic::pgrx_extern_c_guard(|| catch_unwind(AssertUnwindSafe(body)).map_err(ours))
-    };
-    outcome.unwrap_or_else(|report| throw(*report))
+    // SAFETY: only entry points call this, and they hold nothing that a jump would skip. The
+    // handlers are the caller's, which pgrx leaves unrestored if it fails to copy an error.
+    unsafe {
+        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = handlers;
+        hand_over(panic)
+    }
+}
+
+/// Whether a panic stands for an error that PostgreSQL raised.
+pub(super) fn is_from_postgres(panic: &(dyn Any + Send)) -> bool {
+    matches!(panic.downcast_ref(), Some(CaughtError::PostgresError(_)))
+}
+
+/// Raises the error that a panic stands for.
+///
+/// # Safety
+/// No frame between here and PostgreSQL holds anything to drop.
+#[cold]
+unsafe fn hand_over(panic: Box<dyn Any + Send>) -> ! {
+    if is_from_postgres(&*panic) {
+        drop(panic);
+        // SAFETY: pgrx caught the error, and the panic was all that this frame held.
+        unsafe { caught::rethrow() }
+    }
+    match panic.downcast::<Report>().map(|report| *report) {
+        Ok(report) => throw(report),
+        // SAFETY: pgrx reports any other panic as an internal error, after it has dropped it.
+        Err(bug) => unsafe { pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(bug)) },
+    }
 }
 
 #[cold]
@@ -107,6 +136,13 @@ pub fn poll() {
     if allocator::ran_out() {
         raise(inversions_core::Error::OutOfMemory);
     }
+}
+
+/// Raises an error if a recursion has gone too deep, or the query was cancelled.
+pub fn check_stack() {
+    // SAFETY: the function only compares addresses.
+    unsafe { pg_sys::check_stack_depth() };
+    poll();
 }
 
 #[cold]

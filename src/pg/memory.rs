@@ -136,8 +136,7 @@ impl Context {
 
 /// A memory context that is deleted on drop.
 ///
-/// It has no parent that could delete it first. Its first block also leaves room for pgrx to
-/// copy an out-of-memory error, which it does in the context that is current at the time.
+/// It has no parent that could delete it first.
 pub struct OwnedContext(Context);
 
 impl OwnedContext {

@@ -38,6 +38,13 @@ pub unsafe fn oids(list: *const List) -> impl Iterator<Item = Oid> {
     unsafe { cells(list).iter().map(|cell| cell.oid_value) }
 }
 
+/// # Safety
+/// `list` is null or a list of integers that outlives the iterator, unchanged.
+pub unsafe fn integers(list: *const List) -> impl Iterator<Item = c_int> {
+    // SAFETY: the cells of such a list hold that member of the union.
+    unsafe { cells(list).iter().map(|cell| cell.int_value) }
+}
+
 /// Moves a node to the current memory context.
 pub fn node<T>(value: T) -> *mut T {
     Context::current().place(value)
@@ -92,25 +99,6 @@ pub unsafe fn column_of(shape: pg_sys::TupleDesc, at: usize) -> pg_sys::FormData
 pub unsafe fn raw_pointers<T>(list: *const List) -> impl Iterator<Item = *mut T> {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
-}
-
-/// A constant of a type of variable length, given as that type and a value of it.
-pub fn constant((type_oid, value): (Oid, pg_sys::Datum)) -> *mut Node {
-    // SAFETY: the functions only look up the type, and make a node.
-    unsafe {
-        pg_sys::makeConst(type_oid, -1, pg_sys::get_typcollation(type_oid), -1, value, false, false)
-    }
-    .cast()
-}
-
-pub fn function_call<const N: usize>(
-    function: Oid,
-    result: Oid,
-    arguments: [*mut Node; N],
-) -> *mut Node {
-    let (none, form) = (Oid::INVALID, pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
-    // SAFETY: the function only makes a node.
-    unsafe { pg_sys::makeFuncExpr(function, result, list(arguments), none, none, form) }.cast()
 }
 
 /// An array of `oid`, or of an alias of it, in the current memory context.

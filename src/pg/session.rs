@@ -4,30 +4,40 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-/// Runs `body` with these settings. After an error, the abort undoes them.
-pub fn with_settings<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
-    // SAFETY: this is how a function's `SET` clause is applied and undone.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
+/// Settings that hold until [`leave`](Self::leave), as those of a function's `SET` clause do.
+/// After an error, the abort undoes them.
+#[must_use]
+pub struct SettingsLevel(i32);
+
+impl SettingsLevel {
+    pub fn enter<'a>(settings: impl IntoIterator<Item = &'a (&'a CStr, &'a CStr)>) -> Self {
+        // SAFETY: the function only counts a level.
+        let level = unsafe { pg_sys::NewGUCNestLevel() };
+        let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+        let action = pg_sys::GucAction::GUC_ACTION_SAVE;
         for (name, value) in settings {
-            let (context, source) =
-                (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-            let action = pg_sys::GucAction::GUC_ACTION_SAVE;
-            pg_sys::set_config_option(
-                name.as_ptr(),
-                value.as_ptr(),
-                context,
-                source,
-                action,
-                true,
-                0,
-                false,
-            );
+            let (name, value) = (name.as_ptr(), value.as_ptr());
+            // SAFETY: both are C strings, which the function copies.
+            unsafe {
+                pg_sys::set_config_option(name, value, context, source, action, true, 0, false)
+            };
         }
-        let result = body();
-        pg_sys::AtEOXact_GUC(false, level);
-        result
+        Self(level)
     }
+
+    /// Restores the settings. What a `SET` changed meanwhile stays only if `keep_others`.
+    pub fn leave(self, keep_others: bool) {
+        // SAFETY: the level is one that `enter` began.
+        unsafe { pg_sys::AtEOXact_GUC(keep_others, self.0) };
+    }
+}
+
+/// Runs `body` with these settings, and undoes whatever else it sets.
+pub fn with_settings<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
+    let level = SettingsLevel::enter(settings);
+    let result = body();
+    level.leave(false);
+    result
 }
 
 /// Whether the current role has `EXECUTE` on `function`.

@@ -1,15 +1,13 @@
 //! Puts the page-at-a-time scan in the place of sequential scans that feed only our aggregates.
 
 use std::ffi::c_void;
-use std::ptr::null_mut;
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{
-    self, AggPath, CustomPath, List, Node, NodeTag, Path, PlannerInfo, RelOptInfo, TargetEntry,
-};
+use pgrx::pg_sys::{self, CustomPath, List, NodeTag, PlannerInfo, RelOptInfo};
 
 use crate::aggregate::{ORDERED, Signature, signature_of};
-use crate::pg::{self, cast, pointers, text};
+use crate::pg::planner::{Path, Planner, Rel, Transition};
+use crate::pg::{self, Expr};
 use crate::rows::Form;
 use crate::{scan, settings};
 
@@ -35,114 +33,86 @@ unsafe extern "C-unwind" fn on_paths(
         if let Some(next) = NEXT_HOOK.get().copied().flatten() {
             next(root, stage, input, output, extra);
         }
-        if stage == pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG
-            && settings::page_scan()
-            && (*root).numOrderedAggs == 0
-        {
-            pg::guard(|| {
-                let mut states = pointers::<pg_sys::AggTransInfo>((*root).aggtransinfos).peekable();
-                if states.peek().is_some() && states.all(|state| takes_pages(state).is_some()) {
-                    pg::raw_pointers((*output).pathlist)
-                        .for_each(|mut path| replace_scans(root, &mut path, false));
-                }
-            });
+        if stage == pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG && settings::page_scan() {
+            pg::guard(|| Rel::from_raw(Planner::from_raw(root), output).map(use_page_scans));
         }
     }
 }
 
-/// `Some` if the scan can fill this state.
-fn takes_pages(state: &pg_sys::AggTransInfo) -> Option<()> {
-    let symbol = pg::own_symbol(state.transfn_oid).filter(|_| state.aggfilter.is_null())?;
-    // SAFETY: the arguments are target entries. Those of `ORDERED` start with an array and a `text`.
-    unsafe {
-        let arguments: Vec<*mut Node> =
-            pointers::<TargetEntry>(state.args).map(|it| it.expr.cast()).collect();
-        let signature = signature_of(symbol).or_else(|| {
-            let words = cast::<pg_sys::Const>(
-                *arguments.get(1).filter(|_| symbol == ORDERED)?,
-                NodeTag::T_Const,
-            )?;
-            Signature::parse(
-                &text::from_datum((!words.constisnull).then_some(words.constvalue)?),
-                arguments.len() as u8,
-            )
-        })?;
-        let argument = |number: u8| arguments[usize::from(number) - 1];
-        let fields = signature
-            .inputs()
-            .iter()
-            .map(|it| scan::fixed_column(argument(it.argument)))
-            .collect::<Option<Vec<_>>>()?;
-        let is_constant = |at| scan::is_constant(argument(at));
-        let numbers_partitions = |at| {
-            let function = cast::<pg_sys::FuncExpr>(argument(at), NodeTag::T_FuncExpr);
-            function.is_some_and(|it| pg::own_symbol(it.funcid) == Some(c"inversions_partition"))
-        };
-        let base_type = |at: usize| pg_sys::getBaseType(fields[at].vartype);
-        (signature
-            .accuracy
-            .is_none_or(|at| is_constant(at) && is_constant(at + u8::from(signature.has_delta)))
-            && (!signature.has_place || fields[fields.len() - 1].varattno == scan::CTID)
-            && signature.partition.is_none_or(numbers_partitions)
-            && (signature.form != Form::Coloured || base_type(0) == base_type(1)))
-        .then_some(())
+fn use_page_scans(grouped: Rel) {
+    let Some(states) = grouped.planner().unsorted_transitions() else { return };
+    if !states.is_empty() && states.iter().all(|state| takes_pages(state) == Some(true)) {
+        grouped.paths().into_iter().for_each(|path| replace_scans(path, false));
     }
+}
+
+/// Whether the scan can fill this state.
+fn takes_pages(state: &Transition) -> Option<bool> {
+    let symbol = pg::own_symbol(state.function).filter(|_| !state.has_filter)?;
+    let signature = match symbol == ORDERED {
+        true => {
+            let words = state.arguments.get(1)?.text_constant()?;
+            Signature::parse(&words, state.arguments.len() as u8)?
+        }
+        false => signature_of(symbol)?,
+    };
+    let argument = |number: u8| state.arguments[usize::from(number) - 1];
+    let mut inputs: Vec<Expr> = signature.inputs().iter().map(|it| argument(it.argument)).collect();
+    // The scan gives the position itself, so that has to be the planner's and not a caller's.
+    if signature.has_place && inputs.pop()?.tag() != NodeTag::T_PlaceHolderVar {
+        return None;
+    }
+    // SAFETY: the arguments are expressions.
+    let (fields, is_constant) = unsafe {
+        let fields = inputs.iter().map(|it| scan::fixed_column(it.raw()));
+        (fields.collect::<Option<Vec<_>>>()?, |at| scan::is_constant(argument(at).raw()))
+    };
+    // SAFETY: this is a catalog look-up.
+    let base_type = |at: usize| unsafe { pg_sys::getBaseType(fields[at].vartype) };
+    let has_one_accuracy = signature
+        .accuracy
+        .is_none_or(|at| is_constant(at) && is_constant(at + u8::from(signature.has_delta)));
+    Some(has_one_accuracy && (signature.form != Form::Coloured || base_type(0) == base_type(1)))
 }
 
 /// `feeds_state` says that the rows of `path` go straight to an ungrouped aggregate's transition.
-///
-/// # Safety
-/// `path` points to a path of `root`.
-unsafe fn replace_scans(root: *mut PlannerInfo, path: *mut *mut Path, feeds_state: bool) {
-    // SAFETY: the caller's promise. A path is cast to the type that its tag names.
-    unsafe {
-        let feeds_state = match (**path).pathtype {
-            NodeTag::T_SeqScan if feeds_state && is_scannable(root, *path) => {
-                return *path = custom_path(*path);
-            }
-            NodeTag::T_Agg => cast::<AggPath>(*path, NodeTag::T_AggPath).is_some_and(|it| {
-                it.aggstrategy == pg_sys::AggStrategy::AGG_PLAIN
-                    && it.aggsplit & pg_sys::AGGSPLITOP_COMBINE == 0
-            }),
-            NodeTag::T_Append | NodeTag::T_Result => feeds_state && is_plain(*path),
-            _ => false,
-        };
-        pg::subpaths(*path)
-            .into_iter()
-            .flatten()
-            .for_each(|below| replace_scans(root, below, feeds_state));
-    }
+fn replace_scans(path: Path, feeds_state: bool) {
+    let feeds_state = match path.kind() {
+        NodeTag::T_Agg => path.is_plain_transition(),
+        NodeTag::T_Append | NodeTag::T_Result => feeds_state && is_plain(path),
+        NodeTag::T_Gather | NodeTag::T_GatherMerge => false,
+        _ => return,
+    };
+    path.replace_inputs(|input| {
+        if feeds_state && is_scannable(input) {
+            return custom_path(input);
+        }
+        replace_scans(input, feeds_state);
+        input
+    });
 }
 
-/// Whether `path` gives only columns.
-///
-/// # Safety
-/// `path` is a path.
-unsafe fn is_plain(path: *mut Path) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe { pointers::<Node>((*(*path).pathtarget).exprs).all(|it| it.type_ == NodeTag::T_Var) }
+/// Whether `path` gives only columns, and a position that is made of columns and constants.
+fn is_plain(path: Path) -> bool {
+    path.targets().into_iter().all(|target| match target.tag() {
+        NodeTag::T_PlaceHolderVar => {
+            matches!(target.contents().tag(), NodeTag::T_Var | NodeTag::T_Const)
+        }
+        tag => tag == NodeTag::T_Var,
+    })
 }
 
-/// # Safety
-/// `path` is a sequential scan of `root`.
-unsafe fn is_scannable(root: *mut PlannerInfo, path: *mut Path) -> bool {
-    // SAFETY: the caller's promise. The planner has the table locked.
-    unsafe {
-        let relation = &*(*path).parent;
-        let table =
-            pgrx::PgRelation::open((**(*root).simple_rte_array.add(relation.relid as usize)).relid);
-        let mut conditions = pointers::<pg_sys::RestrictInfo>(relation.baserestrictinfo);
-        table.rd_tableam == pg_sys::GetHeapamTableAmRoutine()
-            && (*path).param_info.is_null()
-            && is_plain(path)
-            && conditions
-                .all(|it| !it.pseudoconstant && scan::Condition::new(it.clause.cast()).is_some())
-    }
+fn is_scannable(path: Path) -> bool {
+    // SAFETY: each is a condition on the table alone.
+    let is_simple = |it: &Expr| unsafe { scan::Condition::new(it.raw()) }.is_some();
+    path.kind() == NodeTag::T_SeqScan
+        && path.rel().is_heap()
+        && !path.is_parameterized()
+        && is_plain(path)
+        && path.rel().conditions().is_some_and(|all| all.iter().all(is_simple))
 }
 
-/// # Safety
-/// `scan` is a sequential scan.
-unsafe fn custom_path(scan: *mut Path) -> *mut Path {
+fn custom_path(scan: Path) -> Path {
     unsafe extern "C-unwind" fn plan(
         _: *mut PlannerInfo,
         relation: *mut RelOptInfo,
@@ -166,17 +136,5 @@ unsafe fn custom_path(scan: *mut Path) -> *mut Path {
             PlanCustomPath: Some(plan),
             ReparameterizeCustomPathByChild: None,
         });
-    pg::node(CustomPath {
-        // SAFETY: the caller's promise.
-        path: Path {
-            type_: NodeTag::T_CustomPath,
-            pathtype: NodeTag::T_CustomScan,
-            ..unsafe { *scan }
-        },
-        flags: pg_sys::CUSTOMPATH_SUPPORT_PROJECTION,
-        custom_paths: null_mut(),
-        methods: &METHODS.0,
-        ..Default::default()
-    })
-    .cast()
+    scan.as_custom_scan(&METHODS.0)
 }

@@ -44,7 +44,10 @@ impl<'a> Reader<'a> {
         if self.rows.shape.form != Form::Coloured {
             return self.in_sequence(&*self.values(None)?, |values| work(List::Plain(values)));
         }
-        let keys = self.sort_keys()?;
+        let mut keys = self.sort_keys()?;
+        if self.ties_go_by_value()? {
+            keys.extend(self.value_keys()?);
+        }
         let [blue, red] = self.colours()?;
         let in_order = |list: Words<'a>| self.in_order(&borrowed(&keys), list);
         let points = Points([in_order(blue)?, in_order(red)?]);
@@ -76,7 +79,8 @@ impl<'a> Reader<'a> {
         let (all, room) =
             (lanes.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
         let row = |at: i64| &all[at as usize * words..][..*words];
-        let tie = |at: i64| if shape.form == Form::Keyed { row(at)[0] } else { at };
+        let by_value = shape.form == Form::Keyed || shape.has_place;
+        let tie = |at: i64| if by_value { row(at)[0] } else { at };
         let keys = if shape.form == Form::Keyed { 1..2 } else { 1..shape.fields.len() };
         room.iter_mut().zip(0..).for_each(|(number, at)| *number = at);
         room.sort_unstable_by_key(|&at| (&row(at)[keys.clone()], tie(at)));
@@ -95,12 +99,36 @@ impl<'a> Reader<'a> {
         values: &dyn Source<i64>,
         work: impl FnOnce(&dyn Source<i64>) -> Result<T>,
     ) -> Result<T> {
-        let sorted = match self.rows.shape.form {
-            Form::Keyed => sequence(self.ws, &[&*self.field(1, None)?, values], values)?,
-            _ if self.rows.shape.fields.len() == 1 => None,
-            _ => sequence(self.ws, &borrowed(&self.sort_keys()?), values)?,
-        };
+        let keys = self.sort_keys()?;
+        let mut keys = borrowed(&keys);
+        if self.ties_go_by_value()? {
+            keys.push(values);
+        }
+        let sorted = if keys.is_empty() { None } else { sequence(self.ws, &keys, values)? };
         work(sorted.as_deref().unwrap_or(values))
+    }
+
+    /// Whether rows with equal sort keys are put in the order of their values, not left as they came.
+    pub(super) fn ties_go_by_value(&self) -> Result<bool> {
+        let shape = self.rows.shape;
+        if !shape.has_place || self.rows.count == 0 {
+            return Ok(shape.form == Form::Keyed);
+        }
+        let mut first = [0];
+        self.words(shape.fields.len() - 1)?.read(0, &mut first)?;
+        Ok(first == [0])
+    }
+
+    /// What sorts the rows by value. Points go by red and then by blue, each with NULLs last.
+    pub(super) fn value_keys(&self) -> Result<Vec<Words<'a>>> {
+        if self.rows.shape.form != Form::Coloured {
+            return Ok(vec![self.values(None)?]);
+        }
+        let [blue, red] = self.colours()?;
+        let is_null = |at: usize| -> Result<Words<'a>> {
+            Ok(Box::new(Mapped(self.nulls()?, move |nulls: i64| nulls >> at & 1)))
+        };
+        Ok(vec![is_null(1)?, red, is_null(0)?, blue])
     }
 
     /// The rows of the keyed form, in no promised order.
@@ -109,7 +137,7 @@ impl<'a> Reader<'a> {
     }
 
     /// `list` in the order of `keys`.
-    pub(super) fn in_order(&self, keys: &[&dyn Source<i64>], list: Words<'a>) -> Result<Words<'a>> {
+    fn in_order(&self, keys: &[&dyn Source<i64>], list: Words<'a>) -> Result<Words<'a>> {
         let copy = match sequence(self.ws, keys, &*list)? {
             None => None,
             Some(sorted) => {

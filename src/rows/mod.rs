@@ -14,5 +14,5 @@ mod views;
 pub use keys::{Column, Order, Stored, kind_of, to_key, to_number};
 pub use lists::Reader;
 pub use ranking::{Dictionary, Lateness, Sequence};
-pub use records::{Cursor, Field, Form, MAX_WORDS, Nulls, PARTITION_SHIFT, Rows, Shape};
+pub use records::{Cursor, Field, Form, MAX_WORDS, Nulls, Rows, Shape};
 pub use views::Pairs;

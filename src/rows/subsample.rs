@@ -1,7 +1,7 @@
-//! An estimate from a sample of the rows, which spares sorting or ranking the rest.
+//! An estimate from a sample of the rows, which spares ranking the values of the rest.
 //!
-//! Rows are drawn by their number in an order that no plan changes: that of their places, or that
-//! of arrival where it is also their sequence.
+//! Rows are drawn by their number in the sequence that is to be counted. So the estimate depends
+//! on that sequence alone, and not on the order in which the plan delivered the rows.
 
 use inversions_core::{
     Accuracy, Count, Pair, Result, Source, Tape, count, estimate_from_rows, is_in_order, sequence,
@@ -11,27 +11,24 @@ use inversions_core::{
 use super::lists::{Reader, borrowed};
 use super::ranking::Sequence;
 use super::records::{Cursor, Form, MAX_WORDS, Rows};
-use super::views::Numbers;
+use super::views::{Mapped, Numbers, Words};
 use crate::pg::{self, OwnedContext};
 use crate::storage::Pool;
 
 impl Reader<'_> {
-    /// `None` if the rows have no such order, or are better estimated in sequence.
+    /// `None` if the values need no ranking, or a sample would not do.
     pub fn estimate_from_sample(&self, accuracy: Accuracy, seed: u64) -> Result<Option<Count>> {
         let (shape, all) = (self.rows.shape, Numbers(self.rows.count));
-        let is_sorted = shape.fields.len() > shape.values();
-        if (is_sorted && !shape.has_place) || (!is_sorted && shape.is_fixed()) {
-            return Ok(None);
-        }
-        let Some(estimate) = estimate_from_rows(self.rows.count, accuracy, seed) else {
+        let estimate = estimate_from_rows(self.rows.count, accuracy, seed);
+        let Some(estimate) = estimate.filter(|_| self.rows.value().kind.is_none()) else {
             return Ok(None);
         };
-        let place = shape.has_place.then(|| self.words(shape.fields.len() - 1)).transpose()?;
-        let place = place.as_deref();
-        if shape.is_fixed() && self.is_sorted_by_place(place.as_slice())? {
-            return Ok(None);
+        let mut keys = self.sort_keys()?;
+        if self.ties_go_by_value()? && self.has_ties(&keys)? {
+            keys.extend(self.value_keys()?);
         }
-        let numbers = sequence(self.ws, place.as_slice(), &all)?;
+        let numbers = sequence(self.ws, &borrowed(&keys), &all)?;
+        drop(keys);
         estimate(&mut |drawn| {
             let memory = OwnedContext::new();
             let mut sample = Rows::new(Pool::of(memory.get(), None), shape);
@@ -47,17 +44,20 @@ impl Reader<'_> {
         })
     }
 
-    /// Whether the rows' sequence is their physical order.
-    fn is_sorted_by_place(&self, place: &[&dyn Source<i64>]) -> Result<bool> {
-        let mut keys = self.sort_keys()?;
-        keys.pop();
-        if self.rows.shape.form == Form::Keyed {
-            keys.push(self.words(0)?);
-        }
-        if !is_in_order(self.ws, place)? {
-            keys = keys.into_iter().map(|key| self.in_order(place, key)).collect::<Result<_>>()?;
-        }
-        is_in_order(self.ws, &borrowed(&keys))
+    /// Whether two rows are equal in all of `keys`.
+    fn has_ties(&self, keys: &[Words]) -> Result<bool> {
+        let keys = borrowed(keys);
+        let sorted = keys.iter().map(|&key| sequence(self.ws, &keys, key));
+        let sorted = sorted.collect::<Result<Vec<_>>>()?;
+        let mut sorted: Vec<_> = sorted
+            .iter()
+            .zip(&keys)
+            .map(|(sorted, &key)| sorted.as_deref().unwrap_or(key))
+            .collect();
+        // A last key that falls from each row to the next is looked at only where the others tie.
+        let falling = Mapped(Box::new(Numbers(self.rows.count)), |number: i64| -number);
+        sorted.push(&falling);
+        Ok(!is_in_order(self.ws, &sorted)?)
     }
 
     /// The items of `numbers` at the ascending places `drawn`, in ascending order themselves.

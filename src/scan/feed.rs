@@ -7,7 +7,7 @@ use super::fixed_column;
 use super::page::{MOST_ROWS, Page, compact};
 use crate::aggregate::Intake;
 use crate::pg::{OrRaise, pointers};
-use crate::rows::{Nulls, PARTITION_SHIFT};
+use crate::rows::Nulls;
 
 const CAPACITY: usize = PACKED_KEYS + MOST_ROWS;
 
@@ -21,7 +21,7 @@ pub struct Feed {
     /// The place to give the next row, if the rows have places. Within a run of pages, counting
     /// on from its first row's keeps the order of true places, and packs into nothing.
     place: Option<i64>,
-    partition: i64,
+    base: i64,
 }
 
 impl Feed {
@@ -38,14 +38,8 @@ impl Feed {
             page.want(fixed_column(target.expr.cast())?.varattno)
         };
         let columns = inputs.into_iter().map(&mut column).collect::<Option<_>>()?;
-        let mut feed = Self {
-            partition: intake.partition(),
-            intake,
-            columns,
-            words: Vec::new(),
-            len: 0,
-            place: None,
-        };
+        let mut feed =
+            Self { base: intake.base(), intake, columns, words: Vec::new(), len: 0, place: None };
         feed.words.try_reserve_exact(words).or_raise();
         feed.words.resize(words, [0; _]);
         Some(feed)
@@ -85,9 +79,7 @@ impl Feed {
             kept.inspect(|kept| added = compact(&mut words[new.clone()], &kept[..len]));
         }
         if rows.shape.has_place && len > 0 {
-            let start = self.partition << PARTITION_SHIFT
-                | i64::from(page.block) << 16
-                | i64::from(page.numbers[first]);
+            let start = self.base | i64::from(page.block) << 16 | i64::from(page.numbers[first]);
             let next = self.place.get_or_insert(start);
             let words = &mut self.words[fields.len() - 1][self.len..][..added];
             words.iter_mut().zip(*next..).for_each(|(word, place)| *word = place);

@@ -11,11 +11,10 @@
 use std::cell::Cell;
 use std::ffi::{CStr, CString, OsStr};
 use std::os::unix::ffi::OsStringExt;
-use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, FileSet, Oid, QueryDesc, ScanDirection};
+use pgrx::pg_sys::{self, FileSet, Oid};
 
-use crate::pg::{self, Context};
+use crate::pg::Context;
 
 /// The number of the workers' set. PostgreSQL's own numbers stay below `i32::MAX`.
 const WORKERS_SET: u32 = u32::MAX;
@@ -112,15 +111,21 @@ impl Drop for OwnSet {
 /// Held by each parallel query in its leader, and says whether it is running. An error skips the
 /// end of the run, and the drop makes up for that.
 #[derive(Default)]
-struct Run(Cell<bool>);
+pub struct ParallelRun(Cell<bool>);
 
-impl Run {
-    fn start(&self) {
-        self.0.set(true);
+impl ParallelRun {
+    /// Starts the run of the query that has this memory, unless this process is a worker.
+    pub fn start(query: Context) -> Option<&'static Self> {
+        if leader().is_some() {
+            return None;
+        }
+        let run = query.shared(Self::default);
+        run.0.set(true);
         RUNNING.set(RUNNING.get() + 1);
+        Some(run)
     }
 
-    fn stop(&self, had_workers: bool) {
+    pub fn stop(&self, had_workers: bool) {
         if !self.0.take() {
             return;
         }
@@ -136,7 +141,7 @@ impl Run {
     }
 }
 
-impl Drop for Run {
+impl Drop for ParallelRun {
     fn drop(&mut self) {
         self.stop(true);
     }
@@ -167,44 +172,4 @@ pub fn of(query: &pg_sys::EState) -> (FileSet, Launch) {
         delete_files(creator_pid, |other| other == launch);
     }
     (set, launch)
-}
-
-/// Defines the executor hook, whose arguments differ between versions.
-macro_rules! executor_hook {
-    ($($argument:ident: $type:ty),*) => {
-        // Declared here because pgrx's binding would turn every query's errors into panics.
-        unsafe extern "C-unwind" {
-            fn standard_ExecutorRun(query: *mut QueryDesc, $($argument: $type),*);
-        }
-
-        unsafe extern "C-unwind" fn on_run(query: *mut QueryDesc, $($argument: $type),*) {
-            let next = NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
-            // SAFETY: the query has been started, so it has a plan and an executor state. An
-            // error may jump over this frame, which holds nothing to drop.
-            unsafe {
-                if !(*(*query).plannedstmt).parallelModeNeeded || leader().is_some() {
-                    return next(query, $($argument),*);
-                }
-                let state = (*query).estate;
-                let run = pg::guard(|| Context::new((*state).es_query_cxt).shared(Run::default));
-                pg::guard(|| run.start());
-                next(query, $($argument),*);
-                // A plan gets workers only in a run that is its last.
-                pg::guard(|| run.stop((*state).es_use_parallel_mode));
-            }
-        }
-    };
-}
-
-#[cfg(not(feature = "pg18"))]
-executor_hook!(direction: ScanDirection::Type, count: u64, once: bool);
-#[cfg(feature = "pg18")]
-executor_hook!(direction: ScanDirection::Type, count: u64);
-
-static NEXT_HOOK: OnceLock<pg_sys::ExecutorRun_hook_type> = OnceLock::new();
-
-/// A query that uses the aggregates loads the library when it starts, so this is in time for it.
-pub fn install_hook() {
-    // SAFETY: a backend has one thread, and libraries are never unloaded.
-    NEXT_HOOK.get_or_init(|| unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)) });
 }

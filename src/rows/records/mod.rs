@@ -13,9 +13,6 @@ pub use cursor::Cursor;
 pub use shape::{Field, Form, MAX_WORDS, Nulls, Shape};
 pub use values::Values;
 
-/// A place has its partition's number from this bit up, and its `ctid` below.
-pub const PARTITION_SHIFT: u32 = 48;
-
 /// What adding a row touches comes first, here and in the parts, so that a hashed group costs
 /// about one cache miss a row.
 #[repr(C)]
@@ -83,7 +80,7 @@ impl Rows {
         self.lanes.try_push(&row).then(|| self.count += 1)
     }
 
-    /// The same for any number of fields. `partition` is part of its place, if it has one.
+    /// The same for any number of fields. `base` is part of its place, if it has one.
     ///
     /// # Safety
     /// `datum` gives a value of each field's type, by the field's number.
@@ -91,7 +88,7 @@ impl Rows {
     pub unsafe fn try_push(
         &mut self,
         datum: impl Fn(usize) -> Option<Datum>,
-        partition: i64,
+        base: i64,
     ) -> Option<()> {
         let (mut row, fields) = ([0; MAX_WORDS], self.shape.fields);
         for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
@@ -99,7 +96,7 @@ impl Rows {
             *word =
                 unsafe { to_key(field.column.kind?, datum(at)?) } ^ -i64::from(field.descending);
         }
-        *row.get_mut(fields.len() - 1)? |= partition << PARTITION_SHIFT;
+        *row.get_mut(fields.len() - 1)? |= base;
         self.lanes.try_push(row.get(..self.words)?).then(|| self.count += 1)
     }
 
@@ -111,7 +108,7 @@ impl Rows {
     pub unsafe fn try_push_wide(
         &mut self,
         datum: impl Fn(usize) -> Option<Datum>,
-        partition: i64,
+        base: i64,
     ) -> Option<()> {
         let (mut row, mut wide, fields) = ([0; MAX_WORDS], None, self.shape.fields);
         for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
@@ -122,7 +119,7 @@ impl Rows {
                 _ => return None,
             }
         }
-        *row.get_mut(fields.len() - 1)? |= partition << PARTITION_SHIFT;
+        *row.get_mut(fields.len() - 1)? |= base;
         let ((home, value), row) = (wide?, row.get(..self.words)?);
         self.values.get_mut(home)?.try_push(value, || self.lanes.try_push(row))?;
         self.count += 1;
@@ -135,7 +132,7 @@ impl Rows {
     /// # Safety
     /// There is a datum of each field's type.
     #[inline]
-    pub unsafe fn push(&mut self, datums: &[Option<Datum>], partition: i64) -> bool {
+    pub unsafe fn push(&mut self, datums: &[Option<Datum>], base: i64) -> bool {
         let (mut row, mut nulls, fields) = ([0; MAX_WORDS + 1], 0, self.shape.fields);
         if datums
             .iter()
@@ -152,7 +149,7 @@ impl Rows {
                 Some(value) => self.push_value(at, value),
             }
         }
-        row[fields.len() - 1] |= partition << PARTITION_SHIFT;
+        row[fields.len() - 1] |= base;
         row[fields.len()] = nulls;
         self.push_words(&row[..self.words]);
         true

@@ -46,7 +46,8 @@ impl Field {
         Self { column, descending: false, nulls: Nulls::SkipRow }
     }
 
-    /// A row's physical place. It is unique, so the rows may then be stored in any order.
+    /// A row's place among those that it ties with, so the rows may be stored in any order. Rows
+    /// whose places are zero go by value.
     pub fn place() -> Self {
         Self::plain(Column::fixed(Kind::Tid))
     }

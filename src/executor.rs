@@ -1,0 +1,73 @@
+//! The hook around `ExecutorRun`.
+//!
+//! It applies what a plan [requires](Requirement) for its rows to arrive in the same order on
+//! every run, and has the files of a parallel query's workers deleted when the run ends. A query
+//! that uses the aggregates loads the library before it runs, so the hook is in time for it.
+
+use std::ffi::CStr;
+use std::sync::OnceLock;
+
+use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
+
+use crate::pg::planner::Requirement;
+use crate::pg::{self, Context, SettingsLevel};
+use crate::storage::ParallelRun;
+
+/// The setting that meets each requirement.
+const SETTINGS: [(Requirement, (&CStr, &CStr)); 2] = [
+    (Requirement::ScansFromStart, (c"synchronize_seqscans", c"off")),
+    (Requirement::NoWorkers, (c"max_parallel_workers", c"0")),
+];
+
+/// Calls `run`. An error in it jumps over this frame, which holds nothing to drop.
+///
+/// # Safety
+/// The query has been started.
+unsafe fn around_run(query: *mut QueryDesc, run: impl FnOnce()) {
+    // SAFETY: a started query has a plan, and an executor state with its memory.
+    let (plan, state, memory) = unsafe {
+        ((*query).plannedstmt, (*query).estate, Context::new((*(*query).estate).es_query_cxt))
+    };
+    // SAFETY: the plan is finished.
+    let needed = || SETTINGS.iter().filter(|it| unsafe { it.0.is_in(plan) }).map(|it| &it.1);
+    let level = needed().next().map(|_| pg::guard(|| SettingsLevel::enter(needed())));
+    // SAFETY: the plan is finished.
+    let is_parallel = unsafe { (*plan).parallelModeNeeded };
+    let parallel = is_parallel.then(|| pg::guard(|| ParallelRun::start(memory))).flatten();
+    run();
+    if let Some(parallel) = parallel {
+        // SAFETY: the state lasts until the query ends. A plan gets workers only in its last run.
+        pg::guard(|| parallel.stop(unsafe { (*state).es_use_parallel_mode }));
+    }
+    if let Some(level) = level {
+        pg::guard(|| level.leave(true));
+    }
+}
+
+/// Defines the hook, whose arguments differ between versions.
+macro_rules! executor_hook {
+    ($($argument:ident: $type:ty),*) => {
+        // Declared here because pgrx's binding would turn every query's errors into panics.
+        unsafe extern "C-unwind" {
+            fn standard_ExecutorRun(query: *mut QueryDesc, $($argument: $type),*);
+        }
+
+        unsafe extern "C-unwind" fn on_run(query: *mut QueryDesc, $($argument: $type),*) {
+            let next = NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
+            // SAFETY: the executor calls the hook for a query that has been started.
+            unsafe { around_run(query, || next(query, $($argument),*)) }
+        }
+    };
+}
+
+#[cfg(not(feature = "pg18"))]
+executor_hook!(direction: ScanDirection::Type, count: u64, once: bool);
+#[cfg(feature = "pg18")]
+executor_hook!(direction: ScanDirection::Type, count: u64);
+
+static NEXT_HOOK: OnceLock<pg_sys::ExecutorRun_hook_type> = OnceLock::new();
+
+pub fn install_hook() {
+    // SAFETY: a backend has one thread, and libraries are never unloaded.
+    NEXT_HOOK.get_or_init(|| unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)) });
+}

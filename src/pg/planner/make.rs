@@ -1,0 +1,98 @@
+//! New expressions, in the planner's memory.
+
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+
+use super::{Planner, Rel};
+use crate::pg::{self, Context, Expr, text};
+
+impl<'p> Planner<'p> {
+    /// # Safety
+    /// `value` makes NULL or a value of that type, in the current context.
+    unsafe fn constant(self, type_oid: Oid, value: impl FnOnce() -> Option<Datum>) -> Expr<'p> {
+        let (mut len, mut by_value) = (0, false);
+        // SAFETY: the node and its value are both made in the planner's memory.
+        self.allocating(|| unsafe {
+            let (value, collation) = (value(), pg_sys::get_typcollation(type_oid));
+            pg_sys::get_typlenbyval(type_oid, &mut len, &mut by_value);
+            let (datum, is_null) = (value.unwrap_or(Datum::null()), value.is_none());
+            let len = len.into();
+            Expr::from_raw(pg_sys::makeConst(
+                type_oid, -1, collation, len, datum, is_null, by_value,
+            ))
+        })
+    }
+
+    pub fn null(self, type_oid: Oid) -> Expr<'p> {
+        // SAFETY: every type has NULL.
+        unsafe { self.constant(type_oid, || None) }
+    }
+
+    pub fn bigint(self, value: i64) -> Expr<'p> {
+        // SAFETY: a `bigint` is passed by value.
+        unsafe { self.constant(pg_sys::INT8OID, || Some(value.into())) }
+    }
+
+    pub fn text(self, value: &str) -> Expr<'p> {
+        // SAFETY: the datum is a new `text`.
+        unsafe { self.constant(pg_sys::TEXTOID, || Some(text::to_datum(value))) }
+    }
+
+    /// The TID `(0,0)`, which no row has.
+    pub fn zero_tid(self) -> Expr<'p> {
+        let zero = || Some(Context::current().place(pg_sys::ItemPointerData::default()).into());
+        // SAFETY: a `tid` is a pointer to that struct.
+        unsafe { self.constant(pg_sys::TIDOID, zero) }
+    }
+
+    /// A `regprocedure[]`.
+    pub fn procedures(self, functions: &[Oid]) -> Expr<'p> {
+        let array = || Some(pg::oid_array(pg_sys::REGPROCEDUREOID, functions));
+        // SAFETY: the datum is a new array of that type.
+        unsafe { self.constant(pg_sys::REGPROCEDUREARRAYOID, array) }
+    }
+
+    /// A call of a function that takes no collation. Panics unless the types are its own.
+    pub fn call(self, function: Oid, arguments: &[Expr<'p>]) -> Expr<'p> {
+        let (mut types, mut len) = (std::ptr::null_mut(), 0);
+        // SAFETY: the look-up returns `len` types, and the node is made in the planner's memory.
+        self.allocating(|| unsafe {
+            let result = pg_sys::get_func_signature(function, &mut types, &mut len);
+            let wanted = std::slice::from_raw_parts(types, len as usize).iter().copied();
+            assert!(wanted.eq(arguments.iter().map(|it| it.type_oid())));
+            let (none, form) = (Oid::INVALID, pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
+            let arguments = pg::list(arguments.iter().map(|it| it.raw()));
+            Expr::from_raw(pg_sys::makeFuncExpr(function, result, arguments, none, none, form))
+        })
+    }
+
+    /// A column of `rel`, of a type without a collation.
+    pub(super) fn column(self, rel: Rel<'p>, number: i16, type_oid: Oid) -> Expr<'p> {
+        // SAFETY: the node is made in the planner's memory.
+        self.allocating(|| unsafe {
+            Expr::from_raw(pg_sys::makeVar(rel.index() as _, number, type_oid, -1, Oid::INVALID, 0))
+        })
+    }
+
+    /// A new ID for [`placeholder`](Self::placeholder).
+    pub fn placeholder_id(self) -> u32 {
+        // SAFETY: this is how the planner numbers its own placeholders.
+        unsafe {
+            let last = &raw mut (*(*self.raw()).glob).lastPHId;
+            *last += 1;
+            *last
+        }
+    }
+
+    /// A `PlaceHolderVar`. A plan node takes it from its input if that has one with the same `id`,
+    /// whatever the contents, and otherwise evaluates `contents`.
+    pub fn placeholder(self, id: u32, contents: Expr<'p>) -> Expr<'p> {
+        let mut holder = pg_sys::PlaceHolderVar {
+            phexpr: contents.raw().cast(),
+            phid: id,
+            ..Default::default()
+        };
+        holder.xpr.type_ = NodeTag::T_PlaceHolderVar;
+        // SAFETY: the node is made in the planner's memory.
+        self.allocating(|| unsafe { Expr::from_raw(pg::node(holder)) })
+    }
+}
