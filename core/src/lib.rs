@@ -30,7 +30,7 @@ pub use measures::frame::Frame;
 pub use measures::kendall::{Kendall, kendall};
 pub use measures::ranks::{roc_auc, spearman};
 pub use measures::rolling::RollingTau;
-pub use measures::slope::{Line, sen_line};
+pub use measures::slope::{Axis, Line, sen_line, sen_line_on_axes};
 pub use measures::sortedness::{Sortedness, sortedness};
 pub use sketch::{Bounds, Merger, Part, Refusal, Sketch};
 pub use sort::sequence::sequence;

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod conversion;
+mod coordinates;
 mod finals;
 mod intake;
 mod mistakes;

@@ -60,6 +60,10 @@ impl Scalar {
         })
     }
 
+    pub fn type_oid(self) -> Oid {
+        self.0
+    }
+
     pub fn code(self) -> u8 {
         TYPES.iter().position(|&it| it == self.0).map_or(0, |at| at as u8 + 1)
     }

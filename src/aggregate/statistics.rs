@@ -5,6 +5,7 @@ use pgrx::IntoDatum;
 use pgrx::pg_sys::Datum;
 
 use super::State;
+use super::coordinates::Coordinates;
 use super::finals::{bigint, final_function, kendall};
 use super::scalars::Scalar;
 use crate::pg::{self, Call, Field};
@@ -28,13 +29,10 @@ fn trend_test(call: Call, mut state: Option<&mut State>) -> Option<Datum> {
     let kendall = kendall(state.as_deref_mut());
     let line: Option<Line> = state.and_then(|State { rows, .. }| {
         with_workspace(|ws| {
-            let pairs = Pairs([time.keys(ws, rows, 1)?.0, value.keys(ws, rows, 0)?.0]);
-            core::sen_line(
-                ws,
-                &pairs,
-                &|pair| [time.number(pair.key), value.number(pair.value)],
-                &kendall,
-            )
+            let times = Coordinates::new(ws, rows, 1, time)?;
+            let values = Coordinates::new(ws, rows, 0, value)?;
+            let axes = [times.reading.axis(), values.reading.axis()];
+            core::sen_line_on_axes(ws, &Pairs([times.keys, values.keys]), axes, &kendall)
         })
     });
     let (test, limits) = (kendall.trend(), line.and_then(|it| it.limits));

@@ -1,15 +1,21 @@
 //! Sen's slope, the median of all pairs' slopes, without listing the pairs.
 //!
 //! `points` counts and lists the pairs on either side of a trial slope, and `selection` chooses
-//! the trials.
+//! the trials. Neither a time nor a value is ever rounded: `axis` says what they are, `narrow` does
+//! the arithmetic where floats are enough, and `wide` does it elsewhere.
 
+mod axis;
+mod narrow;
 mod points;
 mod selection;
 #[cfg(test)]
 mod tests;
+mod wide;
 
 use crate::{Kendall, Pair, Result, Source, Workspace};
-use points::Points;
+pub use axis::Axis;
+use axis::{key_of, number_of};
+use points::{Converted, Points};
 use selection::Selection;
 
 /// The normal quantile for 95% limits.
@@ -32,7 +38,22 @@ pub fn sen_line(
     numbers: &dyn Fn(Pair) -> [f64; 2],
     ties: &Kendall,
 ) -> Result<Option<Line>> {
-    let Some(points) = Points::new(ws, pairs, numbers)?.filter(|it| it.pairs > 0) else {
+    let keys = Converted(pairs, |_, pair| {
+        let [key, value] = numbers(pair).map(key_of);
+        Pair { key, value }
+    });
+    sen_line_on_axes(ws, &keys, [Axis::Floats(&number_of); 2], ties)
+}
+
+/// [`sen_line`] for numbers that a float may not hold. `axes` reads the pairs' keys as times, and
+/// their values as values.
+pub fn sen_line_on_axes(
+    ws: &Workspace,
+    pairs: &dyn Source<Pair>,
+    axes: [Axis; 2],
+    ties: &Kendall,
+) -> Result<Option<Line>> {
+    let Some(points) = Points::new(ws, pairs, axes)?.filter(|it| it.pairs > 0) else {
         return Ok(None);
     };
     let (total, variance, mut selection) =
@@ -46,6 +67,17 @@ pub fn sen_line(
     } else {
         Some([nth(rank(-1.0).saturating_sub(1))?, nth(rank(1.0))?])
     };
-    let [time, value] = points.medians()?;
-    Ok(Some(Line { slope, intercept: value - slope * time, limits }))
+    let middles = points.middles()?;
+    let [time, value] = [0, 1].map(|at| axes[at].midpoint(middles[at]));
+    let intercept = slope.mul_add(-time[0], value[0]);
+    // An infinite slope times a remainder of zero would be NaN.
+    let remainder = if slope.is_finite() { slope.mul_add(-time[1], value[1]) } else { 0.0 };
+    let [time_factor, value_factor] = axes.map(|it| it.unit().0);
+    // Adding zero turns -0 into 0.
+    let in_units = |slope: f64| slope * time_factor / value_factor + 0.0;
+    Ok(Some(Line {
+        slope: in_units(slope),
+        intercept: (intercept + remainder) / value_factor,
+        limits: limits.map(|both| both.map(in_units)),
+    }))
 }

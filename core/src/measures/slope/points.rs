@@ -1,55 +1,22 @@
 //! Points in order of time, and the pairs whose slopes are below a trial slope.
 //!
 //! A pair's slope is below `s` if the later point has the smaller residual, `value - s * time`, so
-//! those pairs are the residuals' inversions. A residual is held exactly, as three floats that
-//! compare in turn, so rounding never moves a pair to the wrong side.
+//! those pairs are the residuals' inversions. `narrow` and `wide` give each residual as three keys
+//! that compare in turn, since one float would often move a pair to the wrong side.
 
 use std::collections::VecDeque;
 
+use super::axis::{Axis, Extent, key_of, number_of};
+use super::narrow::{self, Scaling};
+use super::wide::{self, Wide};
 use crate::base::memory;
 use crate::base::source::{Scan, for_each_chunk};
 use crate::base::ties::{Ties, pairs_among};
 use crate::measures::repeats::ties_among;
 use crate::{List, Pair, Result, Source, Tape, Workspace, count, sequence, sort};
 
-/// A key with the order of a number that is not NaN.
-pub fn key_of(number: f64) -> i64 {
-    let bits = number.to_bits() as i64;
-    ((bits & i64::MAX) ^ (bits >> 63)) - (bits >> 63)
-}
-
-pub fn number_of(key: i64) -> f64 {
-    f64::from_bits(key.unsigned_abs()).copysign(key as f64)
-}
-
-pub fn slope_between(a: Pair, b: Pair) -> f64 {
-    (number_of(b.value) - number_of(a.value)) / (number_of(b.key) - number_of(a.key))
-}
-
-/// The rounded sum, and exactly what rounding lost.
-fn two_sum(a: f64, b: f64) -> (f64, f64) {
-    let sum = a + b;
-    let part = sum - a;
-    (sum, (a - (sum - part)) + (b - part))
-}
-
-/// The residual rounded, what is left rounded, and the rest, as in Boldo and Muller, "Exact and
-/// Approximated Error of the FMA". An infinite slope orders by time alone.
-#[inline]
-fn residual(point: Pair, slope: f64) -> [i64; 3] {
-    if slope.is_infinite() {
-        return [if slope > 0.0 { -point.key } else { point.key }, point.value, 0];
-    }
-    let (time, value) = (-number_of(point.key), number_of(point.value));
-    let (rounded, product) = (slope.mul_add(time, value), slope * time);
-    let (small, smaller) = two_sum(value, slope.mul_add(time, -product));
-    let (sum, lost) = two_sum(product, small);
-    let (second, third) = two_sum((sum - rounded) + lost, smaller);
-    [rounded, second, third].map(key_of)
-}
-
 /// What `convert` makes of each item and its place.
-struct Converted<'a, F>(&'a dyn Source<Pair>, F);
+pub struct Converted<'a, F>(pub &'a dyn Source<Pair>, pub F);
 
 impl<T, F: Fn(u64, Pair) -> T> Source<T> for Converted<'_, F> {
     fn count(&self) -> u64 {
@@ -69,55 +36,112 @@ impl<T, F: Fn(u64, Pair) -> T> Source<T> for Converted<'_, F> {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Arithmetic {
+    /// The scalings of the times and of the values, and the power of two that undoes them in a slope.
+    Narrow([Scaling; 2], i32),
+    Wide(Wide),
+}
+
+impl Arithmetic {
+    fn new(axes: [Axis; 2], extents: [Extent; 2]) -> Self {
+        let exponent = axes[0].unit().1 - axes[1].unit().1;
+        let time = Scaling::new(axes[0], extents[0], narrow::TIME_CEILING);
+        let value = Scaling::new(axes[1], extents[1], narrow::VALUE_CEILING);
+        match (time, value) {
+            (Some(time), Some(value)) => {
+                Self::Narrow([time, value], exponent + value.exponent - time.exponent)
+            }
+            _ => Self::Wide(Wide::new(axes, exponent)),
+        }
+    }
+}
+
 pub struct Points<'w> {
     pub ws: &'w Workspace<'w>,
     /// The keys of each time and value, in that order.
     pub all: Tape<'w, Pair>,
     /// Pairs of points at different times.
     pub pairs: u128,
-    /// Times and values were divided by these powers of two, so that no residual overflows.
-    exponents: [i32; 2],
+    arithmetic: Arithmetic,
 }
 
 impl<'w> Points<'w> {
-    /// `None` if any number is not finite.
+    /// `None` if there are none, or any number is not finite.
     pub fn new(
         ws: &'w Workspace<'w>,
         pairs: &dyn Source<Pair>,
-        numbers: &dyn Fn(Pair) -> [f64; 2],
+        axes: [Axis; 2],
     ) -> Result<Option<Self>> {
-        let (mut largest, mut is_finite) = ([0.0f64; 2], true);
+        let coordinates =
+            |pair: Pair| [axes[0].coordinate(pair.key), axes[1].coordinate(pair.value)];
+        let mut extents = [Extent::EMPTY; 2];
         for_each_chunk(ws, pairs, |chunk| {
-            for both in chunk.iter().map(|&pair| numbers(pair)) {
-                is_finite &= both.iter().all(|it| it.is_finite());
-                largest = [0, 1].map(|at| largest[at].max(both[at].abs()));
+            for [time, value] in chunk.iter().copied().map(coordinates) {
+                extents[0].include(time);
+                extents[1].include(value);
             }
             Ok(())
         })?;
-        if !is_finite {
+        if pairs.count() == 0 || !axes[0].is_finite(extents[0]) || !axes[1].is_finite(extents[1]) {
             return Ok(None);
         }
-        // Times end up below a quarter, and values below 2^500, which leaves room for tiny ones.
-        let exponents = [libm::frexp(largest[0]).1 + 2, libm::frexp(largest[1]).1 - 500];
+        let arithmetic = Arithmetic::new(axes, extents);
         let scaled = Converted(pairs, |_, pair| {
-            let both = numbers(pair);
-            let [key, value] = [0, 1].map(|at| key_of(libm::ldexp(both[at], -exponents[at])));
-            Pair { key, value }
+            let [key, value] = coordinates(pair);
+            match arithmetic {
+                Arithmetic::Narrow([times, values], _) => {
+                    Pair { key: times.key(key), value: values.key(value) }
+                }
+                Arithmetic::Wide(_) => Pair { key, value },
+            }
         });
         let (mut all, mut times) = (Tape::new(ws, pairs.count())?, Ties::new());
         sort::sorted(ws, &scaled, &mut |chunk| {
             times.extend(chunk.iter().map(|point| point.key));
             all.extend(chunk)
         })?;
-        Ok(Some(Self { ws, pairs: pairs_among(all.count()) - times.pairs, all, exponents }))
+        Ok(Some(Self { ws, pairs: pairs_among(all.count()) - times.pairs, all, arithmetic }))
     }
 
+    /// A trial slope in the axes' own units, but for their [factors](Axis::unit).
     pub fn unscaled(&self, slope: f64) -> f64 {
-        libm::ldexp(slope, self.exponents[1] - self.exponents[0]) + 0.0
+        match self.arithmetic {
+            Arithmetic::Narrow(_, exponent) => libm::ldexp(slope, exponent),
+            Arithmetic::Wide(_) => slope,
+        }
     }
 
-    /// Of the times and of the values.
-    pub fn medians(&self) -> Result<[f64; 2]> {
+    /// The trial slope that parts slopes of 0 from positive ones.
+    pub fn tiny_slope(&self) -> f64 {
+        match self.arithmetic {
+            Arithmetic::Narrow(..) => narrow::TINY,
+            Arithmetic::Wide(_) => wide::TINY,
+        }
+    }
+
+    #[inline]
+    pub fn slope_between(&self, a: Pair, b: Pair) -> f64 {
+        match self.arithmetic {
+            Arithmetic::Narrow(..) => narrow::slope_between(a, b),
+            Arithmetic::Wide(wide) => wide.slope_between(a, b),
+        }
+    }
+
+    /// An infinite slope orders by time alone.
+    #[inline]
+    fn residual(&self, point: Pair, slope: f64) -> [i64; 3] {
+        if slope.is_infinite() {
+            return [if slope > 0.0 { !point.key } else { point.key }, point.value, 0];
+        }
+        match self.arithmetic {
+            Arithmetic::Narrow(..) => narrow::residual(point, slope),
+            Arithmetic::Wide(wide) => wide.residual(point, slope),
+        }
+    }
+
+    /// The coordinates of the two middle times, and of the two middle values.
+    pub fn middles(&self) -> Result<[[i64; 2]; 2]> {
         let (places, mut seen, mut values) =
             ([(self.all.count() - 1) / 2, self.all.count() / 2], 0, [0; 2]);
         sort::sorted(self.ws, &Converted(&self.all, |_, point: Pair| point.value), &mut |chunk| {
@@ -130,9 +154,13 @@ impl<'w> Points<'w> {
         })?;
         let mut middle = [Pair { key: 0, value: 0 }; 2];
         middle.chunks_mut(1).zip(places).try_for_each(|(out, place)| self.all.read(place, out))?;
-        let median =
-            |[a, b]: [i64; 2], exponent| libm::ldexp(number_of(a).midpoint(number_of(b)), exponent);
-        Ok([median(middle.map(|it| it.key), self.exponents[0]), median(values, self.exponents[1])])
+        let keys = [middle.map(|it| it.key), values];
+        Ok(match self.arithmetic {
+            Arithmetic::Narrow(scalings, _) => {
+                [0, 1].map(|at| keys[at].map(|key| scalings[at].coordinate(key)))
+            }
+            Arithmetic::Wide(_) => keys,
+        })
     }
 
     /// Lists that sort the points by residual: only the first part of each, if no two of those are equal.
@@ -140,13 +168,13 @@ impl<'w> Points<'w> {
         let mut lists = memory::with_capacity(3)?;
         for part in 0..3 {
             let mut list = Tape::new(self.ws, self.all.count())?;
-            let first =
-                |point: Pair| key_of(slope.mul_add(-number_of(point.key), number_of(point.value)));
+            let is_narrow = matches!(self.arithmetic, Arithmetic::Narrow(..));
+            let is_rounded = part == 0 && is_narrow && slope.is_finite();
             let key = |point| {
-                if part == 0 && slope.is_finite() {
-                    first(point)
+                if is_rounded {
+                    narrow::rounded_residual(point, slope)
                 } else {
-                    residual(point, slope)[part]
+                    self.residual(point, slope)[part]
                 }
             };
             for_each_chunk(self.ws, &self.all, |chunk| {
@@ -207,13 +235,13 @@ impl<'w> Points<'w> {
                             for point in
                                 times.iter().zip(values).map(|(&key, &value)| Pair { key, value })
                             {
-                                let (own, before) = (residual(point, high), slopes.len());
+                                let (own, before) = (self.residual(point, high), slopes.len());
                                 let passed = recent
                                     .iter()
                                     .rev()
                                     .take_while(|it| own < it.0)
                                     .take(most - before);
-                                slopes.extend(passed.map(|it| slope_between(it.1, point)));
+                                slopes.extend(passed.map(|it| self.slope_between(it.1, point)));
                                 recent.insert(recent.len() - (slopes.len() - before), (own, point));
                                 if recent.len() > most {
                                     recent.pop_front();

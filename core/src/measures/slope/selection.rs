@@ -7,7 +7,8 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::points::{Points, key_of, number_of, slope_between};
+use super::axis::{key_of, number_of};
+use super::points::Points;
 use crate::base::memory;
 use crate::base::source::for_each_chunk;
 use crate::base::workspace::STRIDE;
@@ -15,9 +16,6 @@ use crate::{Result, Source};
 
 /// A computed slope is within this many floats of the true one.
 const ROUNDING: i64 = 4;
-
-/// The cut above a slope of 0. Products with the floats next to zero would underflow.
-const TINY: f64 = 1e-200;
 
 /// The pairs to list are at most twice the points, but within these, and a share of the budget.
 const LISTED: std::ops::Range<usize> = 4096..1 << 20;
@@ -63,7 +61,7 @@ impl<'a> Selection<'a> {
                 let mut draw = |_| drawn[rng.random_range(0..drawn.len())];
                 let pairs = (done..most.min(done + STRIDE)).map(|_| [0; 2].map(&mut draw));
                 let apart = pairs.filter(|[a, b]| a.key != b.key);
-                sample.extend(apart.map(|[a, b]| slope_between(a, b)));
+                sample.extend(apart.map(|[a, b]| points.slope_between(a, b)));
             }
             points.sort(&mut sample)?;
         }
@@ -92,7 +90,7 @@ impl<'a> Selection<'a> {
             let slopes = self.points.slopes_between([low.slope, high.slope], self.most)?;
             let (at, len) = (rank - low.below, high.below - low.below);
             if self.is_settled(rank) {
-                // Only numbers that underflow can make the list shorter than its count.
+                // The list is shorter than its count only if its slopes are all but equal.
                 let nearest = (at * slopes.len() as u128 / len) as usize;
                 let slope = slopes.get(nearest).copied().unwrap_or(low.slope);
                 if slopes.len() as u128 == len {
@@ -118,7 +116,7 @@ impl<'a> Selection<'a> {
     fn is_settled(&self, rank: u128) -> bool {
         let [low, high] = self.bracket(rank);
         high.below - low.below <= self.most as u128
-            || (low.slope >= 0.0 && high.slope <= TINY)
+            || (low.slope >= 0.0 && high.slope <= self.points.tiny_slope())
             || key_of(high.slope).abs_diff(key_of(low.slope)) <= 4 * ROUNDING as u64
     }
 
@@ -138,7 +136,7 @@ impl<'a> Selection<'a> {
     fn cut_around(&mut self, rank: u128, guesses: Option<[f64; 2]>) -> Result<()> {
         for (guess, side) in guesses.into_iter().flatten().zip([-1, 1]) {
             let slope = if guess == 0.0 {
-                side.max(0) as f64 * TINY
+                side.max(0) as f64 * self.points.tiny_slope()
             } else {
                 number_of(key_of(guess) + side * ROUNDING)
             };
