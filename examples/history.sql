@@ -1,12 +1,17 @@
 -- Stores snapshots of sortedness_report(), and of brin_health() for every BRIN index, and alerts
--- on decay. It can be run again, also over its 0.1.0 version. See docs/dashboards.md.
+-- on decay. Run it with psql. It installs everything or nothing, and can be run again, also over
+-- its earlier versions. See docs/dashboards.md.
+\set ON_ERROR_STOP on
 BEGIN;
 SET LOCAL client_min_messages = warning;
+SET LOCAL inversions_example.objects = '{sortedness_snapshots, sortedness_findings,
+    sortedness_history, sortedness_name, snapshot_sortedness, sortedness_latest, sortedness_alerts}';
+\ir safe_path.sql
 
-CREATE TABLE IF NOT EXISTS sortedness_snapshots (taken_at timestamptz PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS :"home".sortedness_snapshots (taken_at timestamptz PRIMARY KEY);
 
-CREATE TABLE IF NOT EXISTS sortedness_findings (
-    taken_at timestamptz REFERENCES sortedness_snapshots ON DELETE CASCADE,
+CREATE TABLE IF NOT EXISTS :"home".sortedness_findings (
+    taken_at timestamptz REFERENCES :"home".sortedness_snapshots ON DELETE CASCADE,
     id bigint GENERATED ALWAYS AS IDENTITY,
     relation text, index text, column_name text, finding text, pages float8, advice text, ddl text,
     relation_id regclass, index_id regclass,
@@ -14,11 +19,11 @@ CREATE TABLE IF NOT EXISTS sortedness_findings (
 );
 
 -- One row for each key of each index. The table is made as 0.1.0 made it, and then widened.
-CREATE TABLE IF NOT EXISTS sortedness_history (
+CREATE TABLE IF NOT EXISTS :"home".sortedness_history (
     taken_at timestamptz NOT NULL, relation text NOT NULL, column_name text NOT NULL,
     score float8, brin_read_fraction float8, brin_read_error float8, advice text
 );
-ALTER TABLE sortedness_history
+ALTER TABLE :"home".sortedness_history
     ADD IF NOT EXISTS index text NOT NULL DEFAULT '',
     ADD IF NOT EXISTS key_number int NOT NULL DEFAULT 0,
     ADD IF NOT EXISTS rebuilt_read_fraction float8,
@@ -30,35 +35,38 @@ ALTER TABLE sortedness_history
     ADD PRIMARY KEY (taken_at, relation, column_name, index, key_number);
 
 -- With its schema, whatever the search path. NULL once it is dropped.
-CREATE OR REPLACE FUNCTION sortedness_name(relation regclass) RETURNS text STABLE
+CREATE OR REPLACE FUNCTION :"home".sortedness_name(relation regclass) RETURNS text STABLE
 RETURN (SELECT format('%s.%I', relnamespace::regnamespace, relname) FROM pg_class WHERE oid = relation);
 
-CREATE OR REPLACE PROCEDURE snapshot_sortedness(min_bytes bigint, time_limit interval)
-LANGUAGE plpgsql SET search_path FROM CURRENT SET lock_timeout = '1s' AS $$
+-- PL/pgSQL looks its names up when it runs. So the body gets both schemas written in, and each
+-- call has arguments of its function's own types, which no function made later can match better.
+SELECT format($body$
 DECLARE
     taken timestamptz := clock_timestamp();
     b record;
     health json;
 BEGIN
-    INSERT INTO sortedness_snapshots VALUES (taken);
-    INSERT INTO sortedness_findings
+    INSERT INTO %1$I.sortedness_snapshots VALUES (taken);
+    INSERT INTO %1$I.sortedness_findings
         (taken_at, relation, index, column_name, finding, pages, advice, ddl, relation_id, index_id)
-    SELECT taken, sortedness_name(r.relation), sortedness_name(r.index), r.column_name,
+    SELECT taken, %1$I.sortedness_name(r.relation), %1$I.sortedness_name(r.index), r.column_name,
            r.finding, r.pages, r.advice, r.ddl, r.relation, r.index
-    FROM sortedness_report(min_bytes, time_limit) AS r;
+    FROM %2$I.sortedness_report(min_bytes, time_limit) AS r;
 
     FOR b IN
         SELECT indrelid, indexrelid,
-               sortedness_name(indrelid) AS relation, sortedness_name(indexrelid) AS index
+               %1$I.sortedness_name(indrelid::regclass) AS relation,
+               %1$I.sortedness_name(indexrelid::regclass) AS index
         FROM pg_index JOIN pg_class AS x ON x.oid = indexrelid JOIN pg_am AS am ON am.oid = x.relam
         WHERE amname = 'brin' AND NOT relispartition AND relpersistence <> 't'
         ORDER BY indexrelid
     LOOP
         BEGIN
-            SELECT json_agg(h) INTO health FROM brin_health(b.indexrelid) WITH ORDINALITY AS h;
+            SELECT json_agg(h) INTO health
+            FROM %2$I.brin_health(b.indexrelid::regclass, 0::float8) WITH ORDINALITY AS h;
             RAISE SQLSTATE 'UNLCK';  -- Rolling back releases the locks, and keeps the variable.
         EXCEPTION WHEN SQLSTATE 'UNLCK' THEN
-            INSERT INTO sortedness_history
+            INSERT INTO %1$I.sortedness_history
                 (taken_at, relation, column_name, brin_read_fraction, brin_read_error, advice, index,
                  key_number, rebuilt_read_fraction, unsummarized_fraction, ddl, relation_id, index_id)
             SELECT taken, b.relation, h.key, h.read_fraction, h.read_error, h.advice, b.index,
@@ -68,38 +76,43 @@ BEGIN
                 key text, read_fraction float8, read_error float8, advice text, ordinality int,
                 rebuilt_read_fraction float8, unsummarized_fraction float8, ddl text);
         WHEN OTHERS THEN
-            INSERT INTO sortedness_findings
+            INSERT INTO %1$I.sortedness_findings
                 (taken_at, relation, index, finding, advice, relation_id, index_id)
             SELECT taken, b.relation, b.index, 'not_measured', SQLERRM, b.indrelid, b.indexrelid
-            WHERE NOT EXISTS (SELECT FROM sortedness_findings WHERE taken_at = taken
+            WHERE NOT EXISTS (SELECT FROM %1$I.sortedness_findings WHERE taken_at = taken
                               AND index_id = b.indexrelid AND finding = 'not_measured');
         END;
     END LOOP;
 
     -- A key has no figure until its ddl is run: an expression without statistics, for example.
-    INSERT INTO sortedness_findings
+    INSERT INTO %1$I.sortedness_findings
         (taken_at, relation, index, column_name, finding, advice, ddl, relation_id, index_id)
     SELECT taken, relation, index, column_name, 'not_measured', advice, ddl, relation_id, index_id
-    FROM sortedness_history AS h
+    FROM %1$I.sortedness_history AS h
     WHERE taken_at = taken AND brin_read_fraction IS NULL AND ddl IS NOT NULL
-      AND NOT EXISTS (SELECT FROM sortedness_findings WHERE taken_at = taken
+      AND NOT EXISTS (SELECT FROM %1$I.sortedness_findings WHERE taken_at = taken
                       AND index_id = h.index_id AND finding = 'not_measured');
-END $$;
+END $body$, :'home', :'extension') AS body \gset
 
-CREATE OR REPLACE PROCEDURE snapshot_sortedness()
-LANGUAGE sql SET search_path FROM CURRENT
-AS $$ CALL snapshot_sortedness(pg_size_bytes('8 MB'), '1 minute') $$;
+CREATE OR REPLACE PROCEDURE :"home".snapshot_sortedness(min_bytes bigint, time_limit interval)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '1s' AS :'body';
+
+SELECT format($$ CALL %I.snapshot_sortedness(pg_size_bytes('8 MB'), interval '1 minute') $$, :'home')
+    AS body \gset
+
+CREATE OR REPLACE PROCEDURE :"home".snapshot_sortedness()
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS :'body';
 
 -- The findings of the latest snapshot, less those on what has been dropped since.
-CREATE OR REPLACE VIEW sortedness_latest AS
+CREATE OR REPLACE VIEW :"home".sortedness_latest AS
 SELECT taken_at, relation, index, column_name, finding, pages, advice, ddl
-FROM sortedness_findings
-WHERE taken_at = (SELECT max(taken_at) FROM sortedness_snapshots)
+FROM :"home".sortedness_findings
+WHERE taken_at = (SELECT max(taken_at) FROM :"home".sortedness_snapshots)
   AND EXISTS (SELECT FROM pg_class WHERE oid = coalesce(index_id, relation_id));
 
 -- Index keys whose last measurement is worse than their best of the 30 days before it, by more
 -- than a tenth of the table beyond both error bars. A failure to measure does not end an alert.
-CREATE OR REPLACE VIEW sortedness_alerts AS
+CREATE OR REPLACE VIEW :"home".sortedness_alerts AS
 SELECT relation, column_name, taken_at, best_before, brin_read_fraction, advice, index, ddl
 FROM (
     SELECT DISTINCT ON (index_id, key_number) *,
@@ -107,7 +120,7 @@ FROM (
                PARTITION BY relation_id, index, key_number ORDER BY taken_at
                RANGE interval '30 days' PRECEDING
            ) AS best_before
-    FROM sortedness_history
+    FROM :"home".sortedness_history
     WHERE brin_read_fraction IS NOT NULL
     ORDER BY index_id, key_number, taken_at DESC
 ) AS latest
@@ -115,5 +128,5 @@ WHERE brin_read_fraction - brin_read_error > best_before + 0.1
   AND EXISTS (SELECT FROM pg_index WHERE indexrelid = index_id);
 COMMIT;
 
-CALL snapshot_sortedness();
-SELECT * FROM sortedness_alerts;
+CALL :"home".snapshot_sortedness();
+SELECT * FROM :"home".sortedness_alerts;

@@ -1,9 +1,15 @@
 -- Lateness per source and hour of arrival, in seconds: how far each event is behind the newest
 -- that its source had delivered, in any hour. A watermark that trails by p99_lateness keeps 99%
 -- of that hour's events. A source that falls behind as a whole shows only in max_delay.
+-- An event dated over an hour after its arrival is left out, or all that follow would look late.
 --
--- Drop the first query of the WITH clause to read your own table. Filter on time in the last
--- query, so that the running maximum still sees the earlier events.
+-- Run it with psql. To read your own table, select from it, with its schema, in the first query of
+-- the WITH clause. Filter on time in the last query, so that the running maximum still sees the
+-- earlier events.
+\set ON_ERROR_STOP on
+BEGIN;
+\ir safe_path.sql
+
 WITH events AS (
     SELECT source, happened_at,
            happened_at + CASE WHEN source = 'mobile' AND n % 50 = 0 THEN interval '90 s'
@@ -18,6 +24,7 @@ WITH events AS (
            extract(epoch FROM max(happened_at) OVER arrival - happened_at)::float8 AS lateness
     FROM events
     WHERE isfinite(happened_at) AND isfinite(received_at)
+      AND happened_at <= received_at + interval '1 hour'
     -- Events that arrive together do not make each other late.
     WINDOW arrival AS (PARTITION BY source ORDER BY received_at, happened_at)
 )
@@ -32,3 +39,4 @@ SELECT date_trunc('hour', received_at) AS time,
 FROM measured
 GROUP BY 1, 2
 ORDER BY 1, 2;
+COMMIT;

@@ -1,14 +1,18 @@
 # Queries for prometheus-postgres-exporter: pass this file as --extend.query-path.
 # They read what history.sql has stored, so a scrape measures nothing. See docs/dashboards.md.
+# Every name has its schema, so that no other role's object can stand in for it. If history.sql was
+# not installed in public, change that name here.
 
 inversions_snapshot:
   query: |
-    SELECT coalesce(extract(epoch FROM now() - max(taken_at))::float8, 'Infinity') AS age_seconds,
-           (SELECT count(*) FROM sortedness_latest WHERE finding <> 'not_measured') AS findings,
-           (SELECT count(DISTINCT relation) FROM sortedness_latest
-            WHERE finding = 'not_measured') AS not_measured,
-           (SELECT count(*) FROM sortedness_alerts) AS alerts
-    FROM sortedness_snapshots
+    SELECT coalesce(extract(epoch FROM pg_catalog.now() OPERATOR(pg_catalog.-) pg_catalog.max(taken_at))::pg_catalog.float8,
+                    'Infinity') AS age_seconds,
+           (SELECT pg_catalog.count(*) FROM public.sortedness_latest
+            WHERE finding OPERATOR(pg_catalog.<>) 'not_measured') AS findings,
+           (SELECT pg_catalog.count(DISTINCT relation) FROM public.sortedness_latest
+            WHERE finding OPERATOR(pg_catalog.=) 'not_measured') AS not_measured,
+           (SELECT pg_catalog.count(*) FROM public.sortedness_alerts) AS alerts
+    FROM public.sortedness_snapshots
   metrics:
     - age_seconds: {usage: GAUGE, description: "Age of the latest snapshot, or +Inf if there is none"}
     - findings: {usage: GAUGE, description: "Findings in the latest snapshot"}
@@ -18,8 +22,8 @@ inversions_snapshot:
 inversions_finding:
   query: |
     SELECT relation, coalesce(index, '') AS index, coalesce(column_name, '') AS column_name,
-           finding, max(pages) AS pages
-    FROM sortedness_latest
+           finding, pg_catalog.max(pages) AS pages
+    FROM public.sortedness_latest
     GROUP BY 1, 2, 3, 4
   metrics:
     - relation: {usage: LABEL}
@@ -32,9 +36,11 @@ inversions_brin:
   query: |
     SELECT relation, index, column_name, key_number, brin_read_fraction AS read_fraction,
            brin_read_error AS read_error, rebuilt_read_fraction, unsummarized_fraction
-    FROM sortedness_history
-    WHERE taken_at = (SELECT max(taken_at) FROM sortedness_snapshots)
-      AND EXISTS (SELECT FROM pg_index WHERE indexrelid = index_id)
+    FROM public.sortedness_history
+    WHERE taken_at OPERATOR(pg_catalog.=)
+          (SELECT pg_catalog.max(taken_at) FROM public.sortedness_snapshots)
+      AND EXISTS (SELECT FROM pg_catalog.pg_index
+                  WHERE indexrelid OPERATOR(pg_catalog.=) index_id::pg_catalog.oid)
   metrics:
     - relation: {usage: LABEL}
     - index: {usage: LABEL}

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import psycopg
 import pytest
@@ -220,15 +221,26 @@ def test_over_the_first_release(db, install):
     assert db.rows("SELECT relation, column_name FROM mine") == [("public.t", "v")]
 
 
+def test_over_the_second_release(db, install):
+    create(db, "t")
+    install("tests/data/history-0.2.0.sql")
+    decay(db, "t")
+    assert install().startswith("public.t|v|")
+    assert db.value("SELECT count(*) FROM sortedness_history") == 2
+
+
 def grafana(session):
     """The rows of each panel, by its title."""
     dashboard = json.loads((ROOT / "examples/grafana.json").read_text())
     assert dashboard["time"] == {"from": "now-30d", "to": "now"}
-    between = r"\1 BETWEEN now() - interval '30 days' AND now()"
+    now = datetime.now(UTC)
+    macros = {"$__timeFrom()": now - timedelta(days=30), "$__timeTo()": now}
     panels = {}
     for panel in dashboard["panels"]:
         (target,) = panel["targets"]
-        query = re.sub(r"\$__timeFilter\((\w+)\)", between, target["rawSql"])
+        query = target["rawSql"]
+        for macro, time in macros.items():
+            query = query.replace(macro, f"'{time.isoformat()}'")
         panels[panel["title"]] = session.records(query)
     assert len(panels) == json.dumps(dashboard).count('"rawSql"')
     return panels

@@ -1,4 +1,7 @@
 //! The text of each statement. Nothing here runs one.
+//!
+//! Whoever follows a statement does so with their own rights and their own `search_path`, where
+//! other roles may have made objects. So every name has its schema, and every literal its type.
 
 use crate::diagnostics::access::Relation;
 use crate::diagnostics::measure::brin::survey::Candidate;
@@ -11,7 +14,7 @@ fn concurrently(relation: &Relation) -> &'static str {
 
 pub fn create(table: &Relation, column: &str, index: &Candidate) -> String {
     let (how, table, column) = (concurrently(table), table.name(), text::quoted(column));
-    let (class, size) = (&index.class.name, index.pages_per_range);
+    let (class, size) = (&index.class.qualified_name, index.pages_per_range);
     format!(
         "CREATE INDEX{how} ON {table} USING brin ({column} {class}) WITH (pages_per_range = {size}, autosummarize = on)"
     )
@@ -27,13 +30,14 @@ pub fn reindex(index: &Relation) -> String {
 }
 
 pub fn summarize(index: &Relation) -> String {
-    let name = text::literal(&index.name());
+    let name = format!("{}::pg_catalog.regclass", text::literal(&index.name()));
+    let function = "pg_catalog.brin_summarize_new_values";
     if index.is_partitioned() {
         format!(
-            "SELECT sum(brin_summarize_new_values(relid)) FROM pg_partition_tree({name}) WHERE isleaf"
+            "SELECT pg_catalog.sum({function}(relid)) FROM pg_catalog.pg_partition_tree({name}) WHERE isleaf"
         )
     } else {
-        format!("SELECT brin_summarize_new_values({name})")
+        format!("SELECT {function}({name})")
     }
 }
 
@@ -41,6 +45,7 @@ pub fn analyze(table: &Relation) -> String {
     format!("ANALYZE {}", table.name())
 }
 
+/// The index takes no schema here, and is looked for only in that of the table.
 pub fn cluster(table: &Relation, index: &Relation) -> String {
     format!("CLUSTER {} USING {}", table.name(), index.bare_name())
 }

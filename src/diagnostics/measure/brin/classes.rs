@@ -23,6 +23,8 @@ pub enum Summary {
 pub struct Class {
     /// Quoted, and with its schema unless that is the catalog.
     pub name: String,
+    /// Quoted, and always with its schema.
+    pub qualified_name: String,
     pub summary: Summary,
     pub family: Oid,
     input_type: Oid,
@@ -42,7 +44,7 @@ impl Class {
             }
             _ => return None,
         };
-        Some(Self { name, summary, family, input_type })
+        Some(Self { qualified_name: name.clone(), name, summary, family, input_type })
     }
 
     /// The classes worth advising for a type, with its default first.
@@ -73,7 +75,9 @@ impl Class {
                         schema,
                         form.opcname.data.as_ptr(),
                     ));
+                    let prefix = if is_built_in { "pg_catalog." } else { "" };
                     let class = Self::new(name, form.opcfamily, input_type)
+                        .map(|it| Self { qualified_name: format!("{prefix}{}", it.name), ..it })
                         .filter(|it| !matches!(it.summary, Summary::Bloom { .. }));
                     let at = if form.opcdefault { 0 } else { found.len() };
                     found.splice(at..at, class);
