@@ -6,8 +6,8 @@ PYTHON = target/venv/bin/python
 # Where a Rust that the set-up installed will be.
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
-.PHONY: all install uninstall demo demo-flights check installcheck test test-server test-versions lint \
-	bench soak stress valgrind fuzz package clean
+.PHONY: all install uninstall demo demo-flights check installcheck test test-server test-light \
+	test-versions lint bench soak stress valgrind fuzz package clean
 
 all:
 	@scripts/build.sh
@@ -30,11 +30,22 @@ installcheck:
 
 check: lint
 	cargo test --locked --quiet -p inversions-core -p inversions-wire
-	@$(MAKE) --no-print-directory test-server ARGS="-q -n auto -m 'not heavy' $(ARGS)"
+	@$(MAKE) --no-print-directory test-light
 
+# Some heavy tests depend on timing, so those have the machine to themselves.
 test: all
 	cargo test --locked -p inversions-core -p inversions-wire -- --show-output
+ifdef ARGS
 	@$(MAKE) --no-print-directory test-server
+else
+	@$(MAKE) --no-print-directory test-light
+	@$(MAKE) --no-print-directory test-server ARGS='-m heavy'
+endif
+
+# The flights are fetched first, or each of pytest's workers would do it at once.
+test-light:
+	@scripts/setup.sh flights
+	@$(MAKE) --no-print-directory test-server ARGS="-q -n auto -m 'not heavy' $(ARGS)"
 
 # For example: make test-server ARGS='-k window'
 test-server: all
