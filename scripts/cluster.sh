@@ -31,7 +31,7 @@ stage() {
     {
         "$PG_CONFIG" --bindir --pkglibdir --sharedir
         # Libraries that come with the server rather than with the system.
-        ldd "$bindir"/{postgres,psql} | awk '$3 ~ /\/\.\.\// { print $3 }' | xargs -r realpath -s
+        ldd "$bindir"/{postgres,initdb,psql} | awk '$3 ~ /\/\.\.\// { print $3 }' | sort -u | xargs -r realpath -s
     } | tar -cf - -P --exclude=bitcode --exclude=man --exclude='inversions.*' --exclude='inversions--*' -T - |
         tar -xf - -C "$dir/root" --no-same-owner 2> >(grep -v 'Removing leading' >&2)
     chmod -R a+rX "$dir/root"
