@@ -71,19 +71,19 @@ fn two_sum(a: f64, b: f64) -> (f64, f64) {
 }
 
 /// The first part of the [`residual`].
-#[inline]
+#[inline(always)]
 pub fn rounded_residual(point: Pair, slope: f64) -> i64 {
     key_of(slope.mul_add(-number_of(point.key), number_of(point.value)))
 }
 
 /// The residual rounded, what is left rounded, and the rest, as in Boldo and Muller, "Exact and
 /// Approximated Error of the FMA". The slope is finite.
-#[inline]
+#[inline(always)]
 pub fn residual(point: Pair, slope: f64) -> [i64; 3] {
     let (time, value) = (-number_of(point.key), number_of(point.value));
     let (rounded, product) = (slope.mul_add(time, value), slope * time);
     let (small, smaller) = two_sum(value, slope.mul_add(time, -product));
     let (sum, lost) = two_sum(product, small);
     let (second, third) = two_sum((sum - rounded) + lost, smaller);
-    [rounded, second, third].map(key_of)
+    [key_of(rounded), key_of(second), key_of(third)]
 }

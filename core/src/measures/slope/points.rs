@@ -12,6 +12,7 @@ use super::wide::{self, Wide};
 use crate::base::memory;
 use crate::base::source::{Scan, for_each_chunk};
 use crate::base::ties::{Ties, pairs_among};
+use crate::base::vectors::vectorised;
 use crate::measures::repeats::ties_among;
 use crate::{List, Pair, Result, Source, Tape, Workspace, count, sequence, sort};
 
@@ -166,27 +167,54 @@ impl<'w> Points<'w> {
     /// Lists that sort the points by residual: only the first part of each, if no two of those are equal.
     fn residuals(&self, slope: f64) -> Result<Vec<Tape<'w, i64>>> {
         let mut lists = memory::with_capacity(3)?;
-        for part in 0..3 {
-            let mut list = Tape::new(self.ws, self.all.count())?;
-            let is_narrow = matches!(self.arithmetic, Arithmetic::Narrow(..));
-            let is_rounded = part == 0 && is_narrow && slope.is_finite();
-            let key = |point| {
-                if is_rounded {
-                    narrow::rounded_residual(point, slope)
-                } else {
-                    self.residual(point, slope)[part]
-                }
-            };
-            for_each_chunk(self.ws, &self.all, |chunk| {
-                chunk.iter().try_for_each(|&point| list.push(key(point)))
-            })?;
-            let is_enough = part == 0 && ties_among(self.ws, &list)?.pairs == 0;
-            lists.push(list);
-            if is_enough {
-                break;
-            }
+        let is_narrow = matches!(self.arithmetic, Arithmetic::Narrow(..)) && slope.is_finite();
+        if is_narrow {
+            self.add_lists(&mut lists, |point| [narrow::rounded_residual(point, slope)])?;
+        } else {
+            self.add_lists(&mut lists, |point| [self.residual(point, slope)[0]])?;
+        }
+        if ties_among(self.ws, &lists[0])?.pairs == 0 {
+            return Ok(lists);
+        }
+        let rest = |[_, second, third]: [i64; 3]| [second, third];
+        if is_narrow {
+            self.add_lists(&mut lists, |point| rest(narrow::residual(point, slope)))?;
+        } else {
+            self.add_lists(&mut lists, |point| rest(self.residual(point, slope)))?;
         }
         Ok(lists)
+    }
+
+    /// Adds a list for each of a point's `keys`. `lists` has room for them.
+    fn add_lists<const N: usize>(
+        &self,
+        lists: &mut Vec<Tape<'w, i64>>,
+        keys: impl Fn(Pair) -> [i64; N],
+    ) -> Result<()> {
+        const BATCH: usize = 256;
+        let first = lists.len();
+        for _ in 0..N {
+            lists.push(Tape::new(self.ws, self.all.count())?);
+        }
+        let mut columns = [[0; BATCH]; N];
+        for_each_chunk(self.ws, &self.all, |chunk| {
+            for points in chunk.chunks(BATCH) {
+                vectorised(
+                    #[inline(always)]
+                    || {
+                        for (at, &point) in (0..BATCH).zip(points) {
+                            for (column, key) in columns.iter_mut().zip(keys(point)) {
+                                column[at] = key;
+                            }
+                        }
+                    },
+                );
+                for (list, column) in lists[first..].iter_mut().zip(&columns) {
+                    list.extend(&column[..points.len()])?;
+                }
+            }
+            Ok(())
+        })
     }
 
     /// Calls `work` with some column of the points, in the order of these residuals.
