@@ -4,6 +4,20 @@ from bench.report import Report
 from bench.tables import AMPLE, SHAPES, Tables, seconds
 
 
+def one_by_one(tables: Tables, parts: str) -> tuple[int, ...]:
+    """The low, estimate, high and bytes of a total that takes these parts in turn."""
+    tables.db.run(f"""DO $$ DECLARE total inversion_sketch; part inversion_sketch; BEGIN
+        FOR part IN SELECT s FROM ({parts}) parts ORDER BY n LOOP
+            SELECT inversion_sketch_merge(s) INTO total FROM (VALUES (total), (part)) two (s);
+        END LOOP;
+        CREATE TEMP TABLE running AS SELECT total AS s;
+    END $$""")
+    sql = "SELECT low, estimate, high, octet_length(s::bytea) FROM running, inversion_bounds(s)"
+    found = tables.db.row(sql)
+    tables.db.run("DROP TABLE running")
+    return found
+
+
 def accuracy(report: Report, tables: Tables) -> None:
     db, found = tables.db, []
     db.set(work_mem=AMPLE)
@@ -19,19 +33,23 @@ def accuracy(report: Report, tables: Tables) -> None:
             f"SELECT inversion_sketch_merge(s) s FROM ({parts.format(720)}) hours GROUP BY n / 24"
         )
         twice = db.row(f"WITH parts AS ({days}) {bounds}")
-        if not all(low <= exact <= high for low, _, high in [once, twice]):
+        *running, total_size = one_by_one(tables, parts.format(1000))
+        merges = [once, twice, tuple(running)]
+        if not all(low <= exact <= high for low, _, high in merges):
             raise RuntimeError(f"the bounds do not hold for {shape}")
         size = db.value(f"SELECT pg_column_size(inversion_sketch_agg(score, id)) FROM {table}")
-        widths = [(high - estimate) / max(estimate, 1) for _, estimate, high in [once, twice]]
-        found.append(
-            (size / 1000, 100 * abs(once[1] - exact) / max(exact, 1), *(100 * it for it in widths))
-        )
+        errors = [100 * abs(estimate - exact) / max(exact, 1) for _, estimate, _ in merges]
+        widths = [100 * (high - estimate) / max(estimate, 1) for _, estimate, high in merges]
+        found.append((size / 1000, errors[0], *widths[:2], errors[2], widths[2], total_size / 1000))
     db.run("RESET work_mem")
     measures = {
         "kB in a sketch of all the rows": 16,
         "24 parts: % error of the estimate": 1,
         "24 parts: % width of the bounds": 3,
         "720 parts into 30 into one: % width of the bounds": 6,
+        "1,000 parts one by one: % error of the estimate": 1,
+        "1,000 parts one by one: % width of the bounds": 10,
+        "1,000 parts one by one: kB in the total": 16,
     }
     for (measure, most), values in zip(measures.items(), zip(*found, strict=True), strict=True):
         report.target("sketches", f"{measure}, at worst", max(values), most)

@@ -3,11 +3,31 @@
 use crate::Result;
 use crate::base::memory;
 
-/// So many values, none outside these ends.
+/// Lower bounds for some values, and upper bounds for some.
+///
+/// Over all of a sketch's buckets, the nth least value lies between the nth least lower bound and
+/// the nth least upper bound. Before any merge, the two counts of a bucket are of the same values.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bucket {
+    /// The lower bound and the upper bound.
+    pub ends: [i64; 2],
+    /// How many values have the lower bound.
+    pub starting: u64,
+    /// How many values have the upper bound.
+    pub ending: u64,
+}
+
+/// So many values, none outside these ends.
+#[derive(Clone, Copy)]
+pub struct Run {
     pub ends: [i64; 2],
     pub size: u64,
+}
+
+impl From<Run> for Bucket {
+    fn from(Run { ends, size }: Run) -> Self {
+        Self { ends, starting: size, ending: size }
+    }
 }
 
 /// At an epsilon of 0.05 this is 600, which encode to under 16,000 bytes.
@@ -23,10 +43,10 @@ pub struct Bucketer {
     rows: u64,
     most: usize,
     width: f64,
-    full: Vec<Bucket>,
+    full: Vec<Run>,
     done: u64,
     /// The bucket being filled, and how many values it may hold.
-    open: Bucket,
+    open: Run,
     limit: u64,
 }
 
@@ -47,17 +67,19 @@ impl Bucketer {
             width,
             full: Vec::new(),
             done: 0,
-            open: Bucket { ends: [0; 2], size: 0 },
+            open: Run { ends: [0; 2], size: 0 },
             limit: 0,
         }
     }
 
     /// Takes the next values, whose ends are no lower than those before.
     #[inline]
-    pub fn add(&mut self, run: Bucket) -> Result<()> {
+    pub fn add(&mut self, run: Run) -> Result<()> {
         // Pairs within a bucket of one repeated value are certain, so it is kept apart.
-        let is_heavy =
-            |limit: u64| run.size > 1 && 4 * run.size >= limit && run.ends[0] == run.ends[1];
+        // A rounded value is a step wider at both ends.
+        let is_heavy = |limit: u64| {
+            run.size > 1 && 4 * run.size >= limit && run.ends[0].abs_diff(run.ends[1]) <= 2
+        };
         if self.open.size + run.size <= self.limit && !is_heavy(self.limit) {
             (self.open.ends[1], self.open.size) = (run.ends[1], self.open.size + run.size);
             return Ok(());
@@ -96,6 +118,8 @@ impl Bucketer {
                 joins
             });
         }
-        Ok(self.full)
+        let mut buckets = memory::with_capacity(self.full.len())?;
+        buckets.extend(self.full.into_iter().map(Bucket::from));
+        Ok(buckets)
     }
 }

@@ -1,14 +1,16 @@
 //! Merges any number of sketches at once, in one sweep over their buckets' ends in order of value.
 //!
-//! Parts are put in order of key, and those that overlap form one stage, within which any pair
-//! may be inverted. A bucket is certainly above a later stage's bucket that has ended when it
-//! starts, and possibly above one that has started when it ends. The sweep also bounds each of the
-//! merged values, since the nth least lies between the nth start and the nth end.
+//! Parts are put in stages by their keys. A bucket is certainly above a later stage's bucket that
+//! has ended when it starts, and possibly above one that has started when it ends. The starts and
+//! ends of all the parts also bound the merged values, and are thinned into the new buckets.
 
-use super::buckets::{Bucket, Bucketer};
+use super::buckets::Bucket;
+use super::repeats::{RepeatMerger, blurred_pairs};
+use super::stages::Stager;
+use super::thinning::Thinner;
 use super::{MAX_ROWS, Refusal, Sketch};
 use crate::base::memory;
-use crate::base::source::for_each_chunk;
+use crate::base::ties::pairs_among;
 use crate::{Pair, Result, Source, Tape, Workspace, sort};
 
 /// An event is a value and one word: a part or stage, a size, and which ends lie at the value.
@@ -19,16 +21,15 @@ const MAX_SIZE: u64 = (1 << 34) - 1;
 const PART_SHIFT: u32 = 36;
 const MAX_PARTS: usize = 1 << 27;
 
-/// Buckets wait within the budget. Beyond it, this takes about 50 bytes for each sketch.
+/// Buckets wait within the budget. Beyond it, this takes about 70 bytes for each sketch.
 pub struct Merger<'w> {
     ws: &'w Workspace<'w>,
-    /// The sum of the parts, without buckets or the pairs between parts.
+    /// The sum of the parts, without keys, buckets or the pairs between parts.
     sum: Option<Sketch>,
-    /// Each part's last key and rows.
-    parts: Vec<(i64, u64)>,
-    /// Each part's first key and number.
-    firsts: Tape<'w, Pair>,
+    stager: Stager<'w>,
     events: Tape<'w, Pair>,
+    repeats: RepeatMerger<'w>,
+    blurred_within_parts: u128,
 }
 
 impl<'w> Merger<'w> {
@@ -37,103 +38,110 @@ impl<'w> Merger<'w> {
         Ok(Self {
             ws,
             sum: None,
-            parts: Vec::new(),
-            firsts: Tape::new(ws, bytes / 32)?,
+            stager: Stager::new(ws, bytes / 32)?,
             events: Tape::new(ws, bytes / 3)?,
+            repeats: RepeatMerger::new(ws, bytes / 8),
+            blurred_within_parts: 0,
         })
     }
 
     pub fn add(&mut self, part: &Sketch) -> Result<std::result::Result<(), Refusal>> {
         self.ws.poll()?;
-        let sum = self.sum.get_or_insert(Sketch {
-            rows: 0,
-            low: 0,
-            high: 0,
-            buckets: Vec::new(),
-            ..*part
-        });
+        let sum = self.sum.get_or_insert_with(|| Sketch::empty(part.types, part.epsilon));
         if sum.types != part.types {
             return Ok(Err(Refusal::Types(sum.types, part.types)));
         }
-        if sum.rows + part.rows > MAX_ROWS || self.parts.len() == MAX_PARTS {
+        let number = self.stager.count();
+        if sum.rows + part.rows > MAX_ROWS || number == MAX_PARTS {
             return Ok(Err(Refusal::TooLarge));
+        }
+        // The epsilon of an empty part counts only if all the parts are empty.
+        if sum.rows == 0 && part.rows > 0 {
+            sum.epsilon = part.epsilon;
+        } else if sum.rows == 0 || part.rows > 0 {
+            sum.epsilon = sum.epsilon.max(part.epsilon);
         }
         if part.rows == 0 {
             return Ok(Ok(()));
         }
-        sum.epsilon = if sum.rows == 0 { part.epsilon } else { sum.epsilon.max(part.epsilon) };
-        (sum.rows, sum.low, sum.high) =
-            (sum.rows + part.rows, sum.low + part.low, sum.high + part.high);
-        sum.overlapped |= part.overlapped;
-        let number = self.parts.len() as u32;
-        memory::push(&mut self.parts, (part.keys[1], part.rows))?;
-        self.firsts.push(Pair { key: part.keys[0], value: number.into() })?;
-        for &Bucket { ends: [least, greatest], mut size } in &part.buckets {
-            while size > 0 {
-                let word =
-                    i64::from(number) << PART_SHIFT | (size.min(MAX_SIZE) as i64) << SIZE_SHIFT;
-                if least < greatest {
-                    self.events.push(Pair { key: least, value: word | STARTS })?;
-                }
-                self.events.push(Pair {
-                    key: greatest,
-                    value: word | ENDS | i64::from(least == greatest),
-                })?;
-                size -= size.min(MAX_SIZE);
+        sum.rows += part.rows;
+        sum.low += part.low;
+        sum.high += part.high;
+        sum.unordered += part.unordered;
+        sum.has_rounded_keys |= part.has_rounded_keys;
+        self.stager.add(part)?;
+        self.repeats.add(&part.repeats)?;
+        self.blurred_within_parts += blurred_pairs(part);
+        let word = (number as i64) << PART_SHIFT;
+        for &Bucket { ends: [least, greatest], starting, ending } in &part.buckets {
+            if least == greatest && starting == ending {
+                self.push(least, word | STARTS | ENDS, starting)?;
+            } else {
+                self.push(least, word | STARTS, starting)?;
+                self.push(greatest, word | ENDS, ending)?;
             }
         }
         Ok(Ok(()))
     }
 
+    /// A size that does not fit in the word takes several events.
+    #[inline]
+    fn push(&mut self, value: i64, word: i64, mut size: u64) -> Result<()> {
+        while size > 0 {
+            let piece = size.min(MAX_SIZE);
+            self.events.push(Pair { key: value, value: word | (piece as i64) << SIZE_SHIFT })?;
+            size -= piece;
+        }
+        Ok(())
+    }
+
     /// `None` if nothing was added.
     pub fn finish(self) -> Result<Option<Sketch>> {
-        let Self { ws, sum, parts, firsts, events } = self;
+        let Self { ws, sum, stager, events, repeats, blurred_within_parts } = self;
         let Some(mut sum) = sum else { return Ok(None) };
-        let (mut stages, mut stage, mut rows_in_stage) =
-            (memory::zeroed::<u32>(parts.len())?, 0, 0);
-        sort::sorted(ws, &firsts, &mut |chunk| {
-            for &Pair { key: first, value: number } in chunk {
-                let (last, rows) = parts[number as usize];
-                // Rows with equal keys are never inverted, so parts that touch overlap too.
-                if rows_in_stage == 0 {
-                    sum.keys = [first, last];
-                } else if first > sum.keys[1] {
-                    (stage, rows_in_stage) = (stage + 1, 0);
-                }
-                sum.overlapped |= rows_in_stage > 0;
-                sum.high += u128::from(rows_in_stage) * u128::from(rows);
-                (stages[number as usize], sum.keys[1]) = (stage, sum.keys[1].max(last));
-                rows_in_stage += rows;
-            }
-            Ok(())
-        })?;
-        drop((parts, firsts));
+        let stages = stager.finish(sum.has_rounded_keys)?;
+        sum.keys = stages.keys;
+        sum.rows_at_keys = stages.rows_at_keys;
 
-        let (mut started, mut ended) =
-            (Side::new(ws, stage, events.count())?, Side::new(ws, stage, events.count())?);
+        let mut started = Side::new(stages.last)?;
+        let mut ended = Side::new(stages.last)?;
+        let mut thinner = Thinner::new(sum.rows, sum.epsilon);
+        let (mut certain, mut possible) = (0, 0);
         // At one value, earlier stages come first, and so do not count as above later ones.
-        sort::sorted(ws, &Staged(&events, &stages), &mut |chunk| {
+        sort::sorted(ws, &Staged(&events, &stages.of_parts), &mut |chunk| {
             for &Pair { key, value } in chunk {
-                let (stage, size) =
-                    ((value >> PART_SHIFT) as usize, (value >> SIZE_SHIFT) as u64 & MAX_SIZE);
+                let stage = (value >> PART_SHIFT) as usize;
+                let size = (value >> SIZE_SHIFT) as u64 & MAX_SIZE;
+                let mut step = Bucket { ends: [key; 2], starting: 0, ending: 0 };
                 if value & STARTS != 0 {
-                    sum.low += u128::from(size) * u128::from(ended.after(stage));
-                    started.add(key, stage, size)?;
+                    certain += u128::from(size) * u128::from(ended.after(stage));
+                    started.add(stage, size);
+                    step.starting = size;
                 }
                 if value & ENDS != 0 {
-                    sum.high += u128::from(size) * u128::from(started.after(stage));
-                    ended.add(key, stage, size)?;
+                    possible += u128::from(size) * u128::from(started.after(stage));
+                    ended.add(stage, size);
+                    step.ending = size;
                 }
+                thinner.add(step)?;
             }
             Ok(())
         })?;
         drop(events);
-        sum.buckets = rebucket(
-            ws,
-            &started.finish()?,
-            &ended.finish()?,
-            Bucketer::new(sum.rows, sum.epsilon),
-        )?;
+        sum.buckets = thinner.finish(ws)?;
+        let (kept, equal_values) = repeats.finish(&sum)?;
+        sum.repeats = kept;
+
+        // Pairs with equal keys only take inversions away, unless the keys were rounded.
+        let taken = stages.touching.min(certain);
+        let added = stages.overlapping + if sum.has_rounded_keys { stages.touching } else { 0 };
+        // Pairs of one rounded value are among those that may be inverted, or have the same key.
+        let ruled_out = equal_values.saturating_sub(stages.same_key);
+        sum.low += certain - taken;
+        sum.high = (sum.high + possible + added).saturating_sub(ruled_out);
+        sum.high = sum.high.clamp(sum.low, pairs_among(sum.rows));
+        let blurred = blurred_pairs(&sum).saturating_sub(blurred_within_parts);
+        sum.unordered = (sum.unordered + taken + added + blurred).min(sum.high - sum.low);
         Ok(Some(sum))
     }
 }
@@ -162,37 +170,28 @@ const FAN: usize = 8;
 const MASKS: [[u64; FAN]; 2] = [[u64::MAX; FAN], [0; FAN]];
 
 /// The starts, or the ends, that the sweep has passed.
-struct Side<'w> {
+struct Side {
     /// A tree over the stages, from its leaves up. A cell holds the sizes under its later siblings.
     levels: Vec<Vec<[u64; FAN]>>,
-    /// Each value, and how many start or end there.
-    steps: Tape<'w, Pair>,
-    last: Pair,
 }
 
-impl<'w> Side<'w> {
-    fn new(ws: &'w Workspace<'w>, last_stage: u32, events: u64) -> Result<Self> {
+impl Side {
+    fn new(last_stage: u32) -> Result<Self> {
         let (mut levels, mut last) = (Vec::new(), last_stage as usize);
         while last > 0 {
             last /= FAN;
             memory::push(&mut levels, memory::zeroed(last + 1)?)?;
         }
-        Ok(Self { levels, steps: Tape::new(ws, events)?, last: Pair { key: 0, value: 0 } })
+        Ok(Self { levels })
     }
 
     #[inline]
-    fn add(&mut self, value: i64, mut stage: usize, size: u64) -> Result<()> {
+    fn add(&mut self, mut stage: usize, size: u64) {
         for level in &mut self.levels {
             let masks = &MASKS.as_flattened()[FAN - stage % FAN..][..FAN];
             stage /= FAN;
             level[stage].iter_mut().zip(masks).for_each(|(cell, mask)| *cell += size & mask);
         }
-        if self.last.key != value && self.last.value > 0 {
-            self.steps.push(self.last)?;
-            self.last.value = 0;
-        }
-        self.last = Pair { key: value, value: self.last.value + size as i64 };
-        Ok(())
     }
 
     /// The sizes in all later stages.
@@ -205,39 +204,4 @@ impl<'w> Side<'w> {
         }
         sum
     }
-
-    fn finish(mut self) -> Result<Tape<'w, Pair>> {
-        if self.last.value > 0 {
-            self.steps.push(self.last)?;
-        }
-        Ok(self.steps)
-    }
-}
-
-/// Pairs the nth start with the nth end. Both lists hold as many values.
-fn rebucket(
-    ws: &Workspace,
-    starts: &dyn Source<Pair>,
-    ends: &dyn Source<Pair>,
-    mut bucketer: Bucketer,
-) -> Result<Vec<Bucket>> {
-    let (mut ahead, mut at, mut read) = (memory::zeroed::<Pair>(ws.per_block::<Pair>())?, 0..0, 0);
-    for_each_chunk(ws, ends, |chunk| {
-        for &Pair { key: greatest, value: mut left } in chunk {
-            while left > 0 {
-                if at.is_empty() {
-                    at = 0..ahead.len().min((starts.count() - read) as usize);
-                    starts.read(read, &mut ahead[at.clone()])?;
-                    read += at.end as u64;
-                }
-                let start = &mut ahead[at.start];
-                let size = left.min(start.value);
-                bucketer.add(Bucket { ends: [start.key, greatest], size: size as u64 })?;
-                (left, start.value) = (left - size, start.value - size);
-                at.start += usize::from(start.value == 0);
-            }
-        }
-        Ok(())
-    })?;
-    bucketer.finish()
 }

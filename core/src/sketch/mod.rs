@@ -5,17 +5,21 @@
 //! certainly inverted or certainly not, and the other pairs make the gap between the bounds.
 
 mod buckets;
+mod build;
 mod format;
 mod merge;
+mod repeats;
+mod stages;
 #[cfg(test)]
 mod tests;
+mod thinning;
 
 use std::fmt;
 
-use crate::base::source::for_each_chunk;
-use crate::{Result, Source, Workspace, sort};
-use buckets::{Bucket, Bucketer};
+use crate::Source;
+use buckets::Bucket;
 pub use merge::Merger;
+use repeats::Repeat;
 
 /// Seventeen trillion rows, so that no sum or product of sizes overflows.
 const MAX_ROWS: u64 = 1 << 44;
@@ -28,12 +32,19 @@ pub struct Sketch {
     rows: u64,
     /// The least and the greatest.
     keys: [i64; 2],
+    /// No more rows than these have the least key, and the greatest.
+    rows_at_keys: [u64; 2],
+    /// Whether equal keys may stand for different ones.
+    has_rounded_keys: bool,
     low: u128,
     high: u128,
-    /// Whether any merge behind it was of parts whose keys overlap.
-    overlapped: bool,
-    /// Their least values ascend.
+    /// How much of the gap between the bounds is from pairs that no finer buckets would settle:
+    /// their parts' keys overlap or touch, or their values were rounded to one.
+    unordered: u128,
+    /// Their lower bounds ascend, and no first few of them end more values than they start.
     buckets: Vec<Bucket>,
+    /// In ascending order.
+    repeats: Vec<Repeat>,
 }
 
 /// The rows of a new sketch.
@@ -57,7 +68,7 @@ pub struct Bounds {
     pub rows: u64,
     pub low: u128,
     pub high: u128,
-    /// `None` if parts' keys overlapped.
+    /// `None` if parts whose keys overlap or touch, or rounding, leave it in doubt by over 1%.
     pub estimate: Option<u128>,
 }
 
@@ -91,46 +102,20 @@ impl Sketch {
     /// The widths that a bucket may have, as a share of its distance from the nearer end.
     pub const EPSILONS: std::ops::RangeInclusive<f64> = 0.001..=1.0;
 
-    pub fn build(ws: &Workspace, part: &Part) -> Result<Self> {
-        let (Part { types, epsilon, inversions, columns: [values, keys], is_rounded }, mut run) =
-            (*part, None);
-        let rows = values.count();
-        assert!(Self::EPSILONS.contains(&epsilon) && rows <= MAX_ROWS);
-        let widened = |[least, greatest]: [i64; 2], is_rounded: bool| {
-            [least.saturating_sub(is_rounded.into()), greatest.saturating_add(is_rounded.into())]
-        };
-        let mut bucketer = Bucketer::new(rows, epsilon);
-        let mut add = |(value, size): (i64, u64)| {
-            bucketer.add(Bucket { ends: widened([value; 2], is_rounded[0]), size })
-        };
-        sort::sorted(ws, values, &mut |chunk| {
-            for &value in chunk {
-                match &mut run {
-                    Some((same, size)) if *same == value => *size += 1,
-                    _ => run.replace((value, 1)).map_or(Ok(()), &mut add)?,
-                }
-            }
-            Ok(())
-        })?;
-        run.map_or(Ok(()), add)?;
-        let mut range = [i64::MAX, i64::MIN];
-        for_each_chunk(ws, keys, |chunk| {
-            range = chunk
-                .iter()
-                .fold(range, |[least, greatest], &key| [least.min(key), greatest.max(key)]);
-            Ok(())
-        })?;
-        let keys = if rows == 0 { [0; 2] } else { widened(range, is_rounded[1]) };
-        Ok(Self {
+    fn empty(types: [u8; 2], epsilon: f64) -> Self {
+        Self {
             types,
             epsilon,
-            rows,
-            keys,
-            low: inversions,
-            high: inversions,
-            overlapped: false,
-            buckets: bucketer.finish()?,
-        })
+            rows: 0,
+            keys: [0; 2],
+            rows_at_keys: [0; 2],
+            has_rounded_keys: false,
+            low: 0,
+            high: 0,
+            unordered: 0,
+            buckets: Vec::new(),
+            repeats: Vec::new(),
+        }
     }
 
     pub fn types(&self) -> [u8; 2] {
@@ -138,7 +123,32 @@ impl Sketch {
     }
 
     pub fn bounds(&self) -> Bounds {
-        let Self { rows, low, high, .. } = *self;
-        Bounds { rows, low, high, estimate: (!self.overlapped).then(|| low.midpoint(high)) }
+        let Self { rows, low, high, unordered, .. } = *self;
+        let midpoint = low.midpoint(high);
+        // The midpoint is off by at most half of the unordered pairs on their account.
+        let estimate = (50 * unordered <= midpoint).then_some(midpoint);
+        Bounds { rows, low, high, estimate }
+    }
+
+    /// Makes this a sketch of wider `types`, so that it merges with those.
+    ///
+    /// `widen` is given 0 and a value, or 1 and a key. It returns a lower and an upper bound for
+    /// that item in the wider type, which are equal only if no other item becomes the same.
+    ///
+    /// # Panics
+    /// If the bounds are reversed, or descend as the items ascend.
+    pub fn widen(&mut self, types: [u8; 2], widen: impl Fn(usize, i64) -> [i64; 2]) {
+        let range = |column, [least, greatest]: [i64; 2]| {
+            let wider = [widen(column, least)[0], widen(column, greatest)[1]];
+            assert!(wider[0] <= wider[1]);
+            wider
+        };
+        self.types = types;
+        self.keys = range(1, self.keys);
+        for bucket in &mut self.buckets {
+            bucket.ends = range(0, bucket.ends);
+        }
+        assert!(self.buckets.is_sorted_by_key(|it| it.ends[0]));
+        self.repeats.retain(|it| widen(0, it.value) == [it.value; 2]);
     }
 }

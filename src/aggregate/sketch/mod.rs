@@ -4,9 +4,11 @@
 //! other aggregate does. It joins none until it has them all, since hour 2 would overlap a join of
 //! hours 1 and 3.
 
+mod numerics;
 mod stored;
+mod widening;
 
-use inversions_core::{Merger, Part, Refusal, Sketch};
+use inversions_core::{Merger, Part, Refusal, Result, Sketch, Source, Workspace};
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -14,8 +16,9 @@ use super::finals::{Tally, bigint, exact, final_function};
 use super::scalars::Scalar;
 use super::{State, portable};
 use crate::pg::{self, Call, Field, Report, SqlState, sql_function, text};
-use crate::rows::{self, Column, Form, Shape};
+use crate::rows::{self, Column, Form, Rows, Shape};
 use crate::storage::with_workspace;
+use numerics::Numerics;
 
 const DEFAULT_EPSILON: f64 = 0.05;
 
@@ -45,21 +48,32 @@ fn build(call: Call, state: Option<&mut State>) -> Option<Datum> {
         columns: [&none; 2],
         is_rounded: [false; 2],
     };
-    let sketch = with_workspace(|ws| {
-        let Some(rows) = rows else { return Sketch::build(ws, &empty) };
-        let inversions = exact(ws, &rows.reader(ws)?)?.pairs;
-        let [values, keys] = [scalars[0].keys(ws, rows, 0)?, scalars[1].keys(ws, rows, 1)?];
-        Sketch::build(
-            ws,
-            &Part {
-                inversions,
-                columns: [&*values.0, &*keys.0],
-                is_rounded: [values.1, keys.1],
-                ..empty
-            },
-        )
+    let sketch = with_workspace(|ws| match rows {
+        Some(rows) => build_from(ws, rows, &empty),
+        None => Sketch::build(ws, &empty),
     });
     Some(stored::to_datum(&sketch))
+}
+
+/// `empty` has the types and the epsilon.
+fn build_from(ws: &Workspace, rows: &Rows, empty: &Part) -> Result<Sketch> {
+    let inversions = exact(ws, &rows.reader(ws)?)?.pairs;
+    let (mut is_rounded, mut digests) = ([false; 2], None);
+    let mut column = |field: usize| -> Result<Box<dyn Source<i64>>> {
+        if empty.types[field] != widening::NUMERIC {
+            return Ok(Box::new(rows.lanes.lane(field, &[])?));
+        }
+        let numerics = Numerics::read(ws, rows, field, field == 0)?;
+        is_rounded[field] = numerics.is_rounded;
+        digests = digests.take().or(numerics.digests);
+        Ok(Box::new(numerics.keys))
+    };
+    let (values, keys) = (column(0)?, column(1)?);
+    let part = Part { inversions, columns: [&*values, &*keys], is_rounded, ..*empty };
+    match &digests {
+        Some(digests) => Sketch::build_rounded(ws, &part, digests),
+        None => Sketch::build(ws, &part),
+    }
 }
 
 /// A sketch lies in memory as a `bytea` does. Only keyed rows can go to another server.
@@ -93,19 +107,46 @@ unsafe fn merge(call: Call) -> Option<Datum> {
     if rows.shape.fields != fields() {
         portable::invalid("it does not hold sketches");
     }
+    // The types almost always agree. If they do not, the merge starts again with wider ones.
+    let mut types = None;
+    loop {
+        match with_workspace(|ws| merge_as(ws, rows, types)) {
+            Ok(merged) => return merged.as_ref().map(stored::to_datum),
+            Err(wider) => types = Some(wider),
+        }
+    }
+}
+
+/// Merges the sketches in `rows` as `types`, or else returns wider types that they need.
+fn merge_as(
+    ws: &Workspace,
+    rows: &Rows,
+    mut types: Option<[u8; 2]>,
+) -> Result<std::result::Result<Option<Sketch>, [u8; 2]>> {
     let (sketches, mut room) = (rows.values_of(0), Vec::new());
-    let merged = with_workspace(|ws| {
-        let mut merger = Merger::new(ws, sketches.spool.len())?;
-        sketches.each(|_, value| {
-            // SAFETY: the value is a `bytea`, and is not toasted.
-            let sketch = unsafe { stored::from_datum(value.to_datum(&mut room)) };
-            merger
-                .add(&sketch)
-                .map(|outcome| outcome.unwrap_or_else(|refusal| refuse_merge(refusal)))
-        })?;
-        merger.finish()
-    });
-    merged.as_ref().map(stored::to_datum)
+    let mut merger = Some(Merger::new(ws, sketches.spool.len())?);
+    sketches.each(|_, value| {
+        pg::poll();
+        // SAFETY: the caller checked that the values are of type `bytea`.
+        let mut sketch = unsafe { stored::from_datum(value.to_datum(&mut room)) };
+        let own = sketch.types();
+        let so_far = types.unwrap_or(own);
+        let common = widening::common_types(so_far, own)
+            .unwrap_or_else(|| refuse_merge(Refusal::Types(so_far, own)));
+        types = Some(common);
+        if common != so_far {
+            merger = None;
+        }
+        if let Some(merger) = &mut merger {
+            widening::widen(&mut sketch, common);
+            merger.add(&sketch)?.unwrap_or_else(|refusal| refuse_merge(refusal));
+        }
+        Ok(())
+    })?;
+    match (merger, types) {
+        (Some(merger), _) => merger.finish().map(Ok),
+        (None, types) => Ok(types.map_or(Ok(None), Err)),
+    }
 }
 
 fn refuse_merge(refusal: Refusal) -> ! {
