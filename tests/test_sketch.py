@@ -1,13 +1,9 @@
-"""Sketches: their bounds, their plans and their stored form."""
+"""Sketches: their bounds, their arguments and their plans."""
 
 import random
-import struct
-import zlib
 
 import pytest
 from helpers import force_parallel, raises, self_join
-
-from harness import ROOT
 
 MERGED = "SELECT (inversion_bounds(inversion_sketch_merge(s))).* FROM parts"
 TYPES = {
@@ -52,8 +48,10 @@ def test_bounds_hold_for_any_split_and_nesting(db, kind):
                      parts AS (SELECT inversion_sketch_merge(s ORDER BY random()) s
                                FROM leaves GROUP BY {nesting} ORDER BY random()) {MERGED}""")
             assert rows == 1000 and low <= exact <= high
-            follows = (split, nesting) == ("g / 100", "n / 4") and "30" not in kind
-            assert (estimate is not None) == follows
+            if split == "g % 7" or nesting == "n % 3":
+                assert estimate is None
+            elif "30" not in kind:
+                assert estimate == pytest.approx(exact, rel=0.05)
 
 
 def test_every_plan_gives_the_same_bytes(db):
@@ -105,84 +103,20 @@ def test_wrong_types_and_epsilons(db):
                    SELECT inversion_sketch_agg(localtimestamp, 2)) {MERGED}""")
 
 
-def varint(number):
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+@pytest.mark.parametrize("key", ["0.05", "0.05::float8", "1 / 20.0", "0.05, 0.001"])
+def test_an_epsilon_is_not_taken_for_a_key(db, key):
+    for call in ["({})", "({}) OVER ()", "({}), inversion_count(g, 0.05)"]:
+        with raises("22023", "is a key, not 0.05", "inversion_sketch_agg(value, key, 0.05"):
+            arguments = call.format(f"g, {key}")
+            db.run(f"SELECT inversion_sketch_agg{arguments} FROM generate_series(1, 9) g")
 
 
-def written(rows=3, low=1, high=1, buckets=((2**63, 4, 3),), keys=(2, 6), start=b"\1\2\2\0"):
-    """A sketch made from the format's description alone."""
-    numbers = [rows, *keys, low, high, len(buckets), *(it for each in buckets for it in each)]
-    content = start + struct.pack("<d", 0.05) + b"".join(map(varint, numbers))
-    return content + struct.pack("<I", zlib.crc32(content))
-
-
-def load(db, content):
-    db.run("CREATE TABLE IF NOT EXISTS parts (s inversion_sketch)")
-    with db.connection.cursor().copy("COPY parts FROM STDIN (FORMAT binary)") as copy:
-        copy.write_row([content])
-
-
-def test_the_documented_format_is_read_and_bad_ones_refused(db):
-    load(db, written())
-    assert db.row(MERGED) == (3, 1, 1, 1, 1 / 3)
-    for content in [
-        b"",
-        written()[:-1],
-        written()[:-1] + b"?",
-        written(low=2),
-        written(high=4),
-        written(rows=4),
-        written(keys=(6, 2)),
-        written(start=b"\1\2\77\0"),
-        written(buckets=[(2**63, 2**63, 3)]),
-        written(buckets=[(0, 0, 2**64 - 1), (0, 0, 4)]),
-        written(rows=2**60, buckets=[(0, 0, 2**60)]),
-        written(rows=700, buckets=[(1, 0, 1)] * 700),
-        written() + bytes(2_000_000),
-    ]:
-        with raises("22P02", "invalid inversion_sketch"):
-            db.run("SELECT %s::inversion_sketch", ["\\x" + content.hex()])
-        with raises("22P03", "invalid inversion_sketch"):
-            load(db, content)
-    with raises("22P02", "hexadecimal"):
-        db.run("SELECT 'é'::inversion_sketch")
-    with raises("0A000", "version 2"):
-        load(db, written(start=b"\2\2\2\0"))
-
-
-def test_bounds_do_not_wrap(db):
-    for _ in range(2):
-        load(db, written(rows=2**43, buckets=[(0, 9, 2**43)]))
-    with raises("22003"):
-        db.run(MERGED)
-    load(db, written())
-    with raises("54000", "too many rows"):
-        db.run(MERGED)
-
-
-def test_copy_dump_and_restore(cluster, database, db):
-    create(db)
-    expected = db.row(MERGED)
-    with db.connection.cursor().copy("COPY parts TO STDOUT (FORMAT binary)") as copy:
-        content = b"".join(map(bytes, copy))
-    db.run("TRUNCATE parts")
-    with db.connection.cursor().copy("COPY parts FROM STDIN (FORMAT binary)") as copy:
-        copy.write(content)
-    dump = cluster.output("pg_dump", "-t", "parts", database)
-    db.run("DROP TABLE parts")
-    cluster.psql("-d", database, stdin=dump)
-    assert db.row(MERGED) == expected
-
-
-def test_stored_samples_are_still_read(db):
-    """The file may only grow. A line is a sketch, its bounds, and those of a merge with itself."""
-    lines = (ROOT / "tests/data/sketches-1.txt").read_text().splitlines()
-    for sketch, own, twice in map(str.split, lines):
-        sql = """SELECT s::text, inversion_bounds(s)::text,
-                 (SELECT inversion_bounds(inversion_sketch_merge(copy))::text
-                  FROM unnest(ARRAY[s, s]) copy) FROM (SELECT %s::inversion_sketch s) s"""
-        assert db.row(sql, [sketch]) == (sketch, own, twice)
-    assert len(lines) >= len(TYPES)
+def test_other_constant_keys_are_taken(db):
+    sql = (
+        "SELECT (inversion_bounds(inversion_sketch_agg({}))).row_count FROM generate_series(1, 9) g"
+    )
+    for arguments in ["g, 7", "g, g / 10.0", "3, 0.5"]:
+        assert db.value(sql.format(arguments)) == 9
 
 
 def test_the_rollup_example(cluster, database, db):

@@ -20,7 +20,7 @@ pub struct Arguments {
     /// How to bring blue and red to one type.
     pub conversions: [Option<Conversion>; 2],
     /// The type of a key that may have been meant as an epsilon.
-    suspect_key: Option<Oid>,
+    suspect_key: Option<(mistakes::Suspect, Oid)>,
     /// An argument that is a literal without a type, and so has to be NULL.
     untyped: Option<u8>,
 }
@@ -49,9 +49,9 @@ impl Arguments {
     /// # Safety
     /// This was made for `call`.
     pub unsafe fn check_key(&self, call: Call) {
-        if let Some((type_oid, key)) = self.suspect_key.zip(call.arg(2)) {
+        if let Some(((suspect, type_oid), key)) = self.suspect_key.zip(call.arg(2)) {
             // SAFETY: the caller's promise.
-            unsafe { mistakes::refuse_epsilon(type_oid, key) };
+            unsafe { mistakes::refuse_epsilon(suspect, type_oid, key) };
         }
         if self.untyped.is_some_and(|at| call.arg(at.into()).is_some()) {
             Column::new(pg_sys::UNKNOWNOID, Oid::INVALID);
@@ -95,9 +95,9 @@ impl Arguments {
         }
         if signature.form == Form::Keyed
             && !is_told
-            && mistakes::may_be_epsilon(call, expressions[1])
+            && let Some(suspect) = mistakes::may_be_epsilon(call, expressions[1])
         {
-            found.suspect_key = Some(argument(2).0);
+            found.suspect_key = Some((suspect, argument(2).0));
         }
         // Simplifying an expression can lose its collation, which the call's own keeps. That is
         // the argument's too, unless a value and a key each have one.
