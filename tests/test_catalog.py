@@ -28,16 +28,19 @@ def test_the_public_objects_are_those_listed(db):
             FROM pg_type JOIN pg_attribute ON attrelid = typrelid
             WHERE oid IN (SELECT objid FROM {MEMBERS}) GROUP BY typname
             UNION ALL
+            SELECT pg_describe_object(classid, objid, 0) FROM {MEMBERS}
+            AND classid NOT IN ('pg_proc'::regclass, 'pg_type'::regclass, 'pg_class'::regclass)
+            UNION ALL
             SELECT format('setting %s %s = %s', name, vartype, boot_val)
             FROM pg_settings WHERE name LIKE 'inversions.%'""",
     )
     if os.environ.get("UPDATE_DOCS"):
         (ROOT / "tests/public_objects.txt").write_text("".join(f"{it}\n" for it in sorted(found)))
     assert sorted(found) == (ROOT / "tests/public_objects.txt").read_text().splitlines()
-    assert set(column(db, f"SELECT classid::regclass::text FROM {MEMBERS}")) == {
-        "pg_proc",
-        "pg_type",
-    }
+    tables = (
+        f"SELECT oid FROM pg_class WHERE relkind <> 'c' AND oid IN (SELECT objid FROM {MEMBERS})"
+    )
+    assert column(db, tables) == []
 
 
 def test_every_object_has_a_comment(db):
@@ -98,6 +101,14 @@ def test_an_owner_installs_it_in_any_schema(cluster, bare, user):
             )
             assert owner.row(sql) == (3, -1) and "ORDER BY" not in owner.plan(sql)
             assert owner.value(f"SELECT score FROM {schema}.table_sortedness('t', '{{v}}')") == -1
+            # These find the operator classes and the casts whatever the search path.
+            sketch = f"{schema}.inversion_sketch_agg(v, id)"
+            again = f"{sketch}::bytea::{schema}.inversion_sketch"
+            assert len(owner.rows(f"SELECT {sketch} FROM t UNION SELECT {again} FROM t")) == 1
+            assert owner.value(f"SELECT {sketch} OPERATOR({schema}.=) {again} FROM t")
+        # The objects of a trusted extension belong to a superuser, so its owner cannot move them.
+        with raises("42501", "must be owner"):
+            owner.run('ALTER EXTENSION inversions SET SCHEMA "My Tools"')
         owner.run("DROP EXTENSION inversions")
         assert (
             owner.value(

@@ -1,4 +1,7 @@
 //! The `inversion_sketch` type: the core's bytes as they are, or as text in hexadecimal.
+//!
+//! Every way in encodes the sketch again. So equal sketches have equal bytes, and the type's
+//! operators are those of `bytea`.
 
 use std::ffi::CStr;
 
@@ -16,6 +19,7 @@ sql_function!(inversions_sketch_in, input);
 sql_function!(inversions_sketch_out, output);
 sql_function!(inversions_sketch_recv, receive);
 sql_function!(inversions_sketch_send, send);
+sql_function!(inversions_sketch_from_bytea, from_bytea);
 
 pub fn to_datum(sketch: &Sketch) -> Datum {
     let bytes = sketch.encode().or_raise();
@@ -95,6 +99,14 @@ unsafe fn receive(call: Call) -> Option<Datum> {
         let len = (*message).len - (*message).cursor;
         std::slice::from_raw_parts(pg_sys::pq_getmsgbytes(message, len).cast(), len as usize)
     };
+    Some(to_datum(&decode(bytes, SqlState::ERRCODE_INVALID_BINARY_REPRESENTATION)))
+}
+
+/// # Safety
+/// The argument is a `bytea`.
+unsafe fn from_bytea(call: Call) -> Option<Datum> {
+    // SAFETY: the caller's promise.
+    let bytes = unsafe { bytes_of(call.arg(0)?) };
     Some(to_datum(&decode(bytes, SqlState::ERRCODE_INVALID_BINARY_REPRESENTATION)))
 }
 
