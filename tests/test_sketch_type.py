@@ -168,8 +168,8 @@ def test_equal_sketches_are_equal(db, hashed):
 def test_the_operators_agree_with_those_of_the_bytes(db):
     create(db, rows=600, size=50)
     for operator in ["=", "<>", "<", "<=", ">", ">="]:
-        assert db.value(f"""SELECT bool_and((a.s {operator} b.s) = (a.s::bytea {operator} b.s::bytea))
-                            FROM parts a, parts b""")
+        agree = f"(a.s {operator} b.s) = (a.s::bytea {operator} b.s::bytea)"
+        assert db.value(f"SELECT bool_and({agree}) FROM parts a, parts b")
     classes = "SELECT amvalidate(oid) FROM pg_opclass WHERE opcname = 'inversion_sketch_ops'"
     assert column(db, classes) == [True, True]
     db.run("""CREATE TABLE p (s inversion_sketch) PARTITION BY HASH (s);

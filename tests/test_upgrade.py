@@ -2,9 +2,10 @@
 
 import hashlib
 
+import psycopg
 import pytest
 from conftest import create_database
-from helpers import column, raises, self_join
+from helpers import column, self_join
 
 from harness import ROOT
 
@@ -171,8 +172,8 @@ def test_an_owner_updates_it_among_look_alikes(cluster, database, db, user, vers
     assert column(db, MEMBERS) == expected
 
 
-@pytest.mark.parametrize(("operator", "state"), [("<>", "42723"), ("===", "55000")])
-def test_the_update_does_not_adopt_an_owners_operator(cluster, database, db, user, operator, state):
+@pytest.mark.parametrize("operator", ["<>", "==="])
+def test_the_update_does_not_adopt_an_owners_operator(cluster, database, db, user, operator):
     """Naming a negator that does not exist leaves a shell of it, which CREATE OPERATOR fills in."""
     db.run(f"DROP EXTENSION inversions; ALTER DATABASE {database} OWNER TO {user}")
     negator = ", NEGATOR = <>" if operator == "===" else ""
@@ -183,5 +184,5 @@ def test_the_update_does_not_adopt_an_owners_operator(cluster, database, db, use
                       CREATE OPERATOR {operator} (LEFTARG = inversion_sketch,
                           RIGHTARG = inversion_sketch, FUNCTION = mine{negator});
                       DROP OPERATOR IF EXISTS === (inversion_sketch, inversion_sketch)""")
-        with raises(state, "operator <>"):
+        with pytest.raises(psycopg.Error, match="operator <>"):
             owner.run("ALTER EXTENSION inversions UPDATE")

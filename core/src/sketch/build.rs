@@ -63,30 +63,48 @@ impl Sketch {
         if rows == 0 {
             return Ok(Self::empty(types, epsilon));
         }
-        let (mut range, mut rows_at_keys) = ([i64::MAX, i64::MIN], [0; 2]);
+        let (mut least, mut greatest) = (Extreme::new(i64::MAX), Extreme::new(i64::MIN));
         for_each_chunk(ws, keys, |chunk| {
-            let wider = chunk
-                .iter()
-                .fold(range, |[least, greatest], &key| [least.min(key), greatest.max(key)]);
-            let found = chunk.iter().fold([0; 2], |[least, greatest], &key| {
-                [least + u64::from(key == wider[0]), greatest + u64::from(key == wider[1])]
-            });
-            for end in 0..2 {
-                let before = if wider[end] == range[end] { rows_at_keys[end] } else { 0 };
-                rows_at_keys[end] = before + found[end];
+            let (mut low, mut high) = (least, greatest);
+            for &key in chunk {
+                if key <= low.key {
+                    low.reach(key);
+                }
+                if key >= high.key {
+                    high.reach(key);
+                }
             }
-            range = wider;
+            (least, greatest) = (low, high);
             Ok(())
         })?;
         Ok(Self {
             rows,
-            keys: range,
-            rows_at_keys,
+            keys: [least.key, greatest.key],
+            rows_at_keys: [least.rows, greatest.rows],
             has_rounded_keys: is_rounded[1],
             low: inversions,
             high: inversions,
             ..Self::empty(types, epsilon)
         })
+    }
+}
+
+/// The least or the greatest key so far, and the rows that have it.
+#[derive(Clone, Copy)]
+struct Extreme {
+    key: i64,
+    rows: u64,
+}
+
+impl Extreme {
+    fn new(key: i64) -> Self {
+        Self { key, rows: 0 }
+    }
+
+    #[inline]
+    fn reach(&mut self, key: i64) {
+        self.rows = if key == self.key { self.rows + 1 } else { 1 };
+        self.key = key;
     }
 }
 

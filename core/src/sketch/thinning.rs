@@ -66,7 +66,7 @@ impl Thinner {
         let Bucket { starting, ending, .. } = self.open;
         let is_small = (starting + step.starting).max(ending + step.ending) <= self.limit;
         let loses_nothing = ending + step.starting == 0 && starting > 0;
-        if is_small || loses_nothing {
+        if loses_nothing || (is_small && !self.has_hole_before(step.ends[0])) {
             join(&mut self.open, step);
             return Ok(());
         }
@@ -75,6 +75,17 @@ impl Thinner {
         let distance = from_end(self.rows, self.ended, self.started + step.starting);
         self.limit = (GRAIN * self.epsilon * distance as f64) as u64;
         Ok(())
+    }
+
+    /// Whether no value lies just before `next`, for over twice the width of the last two buckets.
+    #[inline]
+    fn has_hole_before(&self, next: i64) -> bool {
+        let Bucket { ends: [_, last], starting, ending } = self.open;
+        self.started + starting == self.ended + ending
+            && self
+                .full
+                .last()
+                .is_some_and(|it| next.abs_diff(last) / 2 > last.abs_diff(it.ends[0]))
     }
 
     fn close(&mut self) -> Result<()> {
@@ -128,6 +139,20 @@ struct Cut {
     is_removed: bool,
 }
 
+/// A cut at an empty range of values counts up to this many times more.
+const MOST_FOR_A_HOLE: f64 = 4.0;
+
+/// Batches that come out of order fill the holes between earlier ones. They add no doubt if the
+/// hole still has its cut, so one that is wide beside its two buckets is worth more.
+fn worth(cut: &Cut, before: &Bucket, after: &Bucket) -> f64 {
+    if cut.started != cut.ended {
+        return 1.0;
+    }
+    let hole = after.ends[0].abs_diff(before.ends[1]) as f64;
+    let whole = after.ends[1].abs_diff(before.ends[0]) as f64;
+    1.0 + (MOST_FOR_A_HOLE - 1.0) * hole / whole
+}
+
 /// Removes cuts until `most` buckets are left.
 fn choose_cuts(ws: &Workspace, buckets: &[Bucket], rows: u64, most: usize) -> Result<Vec<Cut>> {
     let mut cuts = memory::with_capacity(buckets.len() + 1)?;
@@ -143,6 +168,7 @@ fn choose_cuts(ws: &Workspace, buckets: &[Bucket], rows: u64, most: usize) -> Re
         let ended = cuts[cuts[at].previous as usize].ended;
         let started = cuts[cuts[at].next as usize].started;
         let cost = (started - ended) as f64 / (from_end(rows, ended, started) + 1) as f64;
+        let cost = cost * worth(&cuts[at], &buckets[at - 1], &buckets[at]);
         Reverse((cost.to_bits(), at))
     };
     let mut entries = memory::with_capacity(buckets.len())?;
