@@ -100,3 +100,12 @@ def estimates(report: Report, tables: Tables) -> None:
         exact, estimate = seconds(*(tables.query(sql, work_mem=work_mem) for sql in both))
         report.target("estimates", name, estimate / exact, most)
     tables.db.run(f"DROP TABLE {texts}")
+
+    tables.db.run("""CREATE UNLOGGED TABLE covered AS SELECT i % 100 g, i k, random() v,
+                     repeat('x', 200) pad FROM generate_series(1, 1000000) i ORDER BY random();
+                     CREATE INDEX ON covered (g, k) INCLUDE (v)""")
+    tables.db.run("VACUUM ANALYZE covered")
+    both = [f"SELECT {it}inversion_count(v, k) FROM covered" for it in ["", "approx_"]]
+    exact, estimate = seconds(*(tables.query(sql, work_mem=DEFAULT) for sql in both), rounds=9)
+    report.target("estimates", "a million rows of an index-only scan, 4MB", estimate / exact, 1.1)
+    tables.db.run("DROP TABLE covered")

@@ -131,3 +131,7 @@ CREATE CAST (inversion_sketch AS bytea)
     WITH FUNCTION inversions_sketch_send(inversion_sketch) AS ASSIGNMENT;
 COMMENT ON CAST (inversion_sketch AS bytea) IS
     'the binary form of a sketch';
+
+-- Tied rows
+
+COMMENT ON FUNCTION inversions_partition(oid, oid[]) IS 'not in use';

@@ -57,7 +57,7 @@ impl<'a> Coordinates<'a> {
             // A float holds the seconds of every date.
             _ => Reading::Floats(Box::new(move |key| scalar.number(key))),
         };
-        Ok(Self { keys: scalar.keys(ws, rows, field)?.0, reading })
+        Ok(Self { keys: scalar.keys(ws, rows, field)?, reading })
     }
 
     /// A `numeric` field as its distances from its first value, in units of the last decimal place

@@ -24,9 +24,6 @@ const TYPES: [Oid; 10] = [
 /// PostgreSQL counts from 2000.
 const DAYS_FROM_1970: i64 = 10_957;
 
-/// Decimals of up to this many digits all have different `float8` values.
-const SURE_DIGITS: usize = 15;
-
 #[derive(Clone, Copy)]
 pub struct Scalar(Oid);
 
@@ -93,36 +90,32 @@ impl Scalar {
         }
     }
 
-    /// Keys for a field of this type, in order of arrival, that mean the same in any query. Also
-    /// says whether any was rounded: a `numeric` has the key of the nearest `float8`.
+    /// Keys for a field of this type, in order of arrival. A `numeric` has the key of the nearest
+    /// `float8`.
     pub fn keys<'a>(
         self,
         ws: &'a Workspace,
         rows: &'a Rows,
         field: usize,
-    ) -> Result<(Box<dyn Source<i64> + 'a>, bool)> {
+    ) -> Result<Box<dyn Source<i64> + 'a>> {
         if self.0 != pg_sys::NUMERICOID {
-            return Ok((Box::new(rows.lanes.lane(field, &[])?), false));
+            return Ok(Box::new(rows.lanes.lane(field, &[])?));
         }
-        let (mut keys, mut is_rounded, mut room, mut memory) =
-            (Tape::new(ws, rows.count)?, false, Vec::new(), OwnedContext::new());
+        let (mut keys, mut room, mut memory) =
+            (Tape::new(ws, rows.count)?, Vec::new(), OwnedContext::new());
         rows.values_of(field).each(|_, value| {
             crate::pg::poll();
             let value = Some(value.to_datum(&mut room));
-            let (number, digits) = memory.scratch(|| {
+            let number = memory.scratch(|| {
                 // SAFETY: the value is a `numeric`, and its text lasts as long as the context.
                 let text = unsafe {
                     pgrx::direct_function_call::<&std::ffi::CStr>(pg_sys::numeric_out, &[value])
                 };
-                let text = text.and_then(|it| it.to_str().ok()).unwrap_or_default();
-                let digits =
-                    text.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit).count();
-                (text.parse().unwrap_or(f64::NAN), digits)
+                text.and_then(|it| it.to_str().ok()?.parse().ok()).unwrap_or(f64::NAN)
             });
-            is_rounded |= digits > SURE_DIGITS || (digits > 0 && !f64::is_normal(number));
             // SAFETY: that is how a `float8` is passed.
             keys.push(unsafe { to_key(Kind::Float8, number.to_bits().into()) })
         })?;
-        Ok((Box::new(keys), is_rounded))
+        Ok(Box::new(keys))
     }
 }
