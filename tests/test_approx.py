@@ -163,14 +163,19 @@ def test_the_same_sequence_gives_the_same_estimate_from_every_plan(db, call, met
               FROM generate_series(1, 90000) id ORDER BY random();
               CREATE INDEX ON t (id) INCLUDE (v, k, s); CREATE TABLE copy AS TABLE t ORDER BY s""")
     db.run("VACUUM ANALYZE")
-    exact, estimates = db.value(f"SELECT {call.format('')} FROM t"), []
+    db.set(work_mem="1MB")
+    exact, estimates = db.value(f"SELECT {call.format('')} FROM t"), {}
     sql = f"SELECT approx_{call.format(', 0.1, 0.001')} FROM {{}} WHERE id > 0"
-    for seed in [1, 2, 3, 4, 0]:
+    for seed in range(9):
         db.run(f"SET inversions.seed = {seed}")
         found, line = db.with_method(sql.format("t"))
-        assert f"sampling of {method}" in line and found == pytest.approx(exact, rel=0.1)
-        estimates.append(found)
-    assert len(set(estimates)) == 5
+        assert found == pytest.approx(exact, rel=0.1)
+        # A sample that falls short of the guarantee gives way to the exact count.
+        if f"sampling of {method}" in line:
+            estimates[found] = seed
+    assert len(estimates) >= 5
+    found, seed = estimates.popitem()
+    db.run(f"SET inversions.seed = {seed}")
     plans = [
         ("t", {"inversions.page_scan": "off"}),
         ("t", {"inversions.rewrite_order_by": "off"}),

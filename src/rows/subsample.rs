@@ -33,7 +33,9 @@ impl Reader<'_> {
             let memory = OwnedContext::new();
             let mut sample = Rows::new(Pool::of(memory.get(), None), shape);
             match &numbers {
-                None => self.copy_rows(&mut sample, &mut || Ok(drawn.next()))?,
+                None => self.copy_rows(&mut sample, &mut || {
+                    Ok(drawn.next().map(|at| Pair { key: at as i64, value: at as i64 }))
+                })?,
                 Some(numbers) => {
                     let rows = self.look_up(drawn, &**numbers)?;
                     let mut rows = Sequence::new(&rows);
@@ -60,29 +62,29 @@ impl Reader<'_> {
         Ok(!is_in_order(self.ws, &sorted)?)
     }
 
-    /// The items of `numbers` at the ascending places `drawn`, in ascending order themselves.
+    /// The items of `numbers` at the ascending positions `drawn`, each with its position as the
+    /// value, in ascending order themselves.
     fn look_up(
         &self,
         drawn: &mut dyn Iterator<Item = u64>,
         numbers: &dyn Source<i64>,
-    ) -> Result<Tape<'_, u64>> {
+    ) -> Result<Tape<'_, Pair>> {
         let expected = drawn.size_hint().0 as u64;
         let (mut found, mut numbers) = (Tape::new(self.ws, expected)?, Sequence::new(numbers));
-        for place in drawn {
-            found.push(Pair { key: numbers.at(place)?, value: 0 })?;
+        for position in drawn {
+            found.push(Pair { key: numbers.at(position)?, value: position as i64 })?;
         }
         let mut rows = Tape::new(self.ws, expected)?;
-        sort_pairs(self.ws, &found, &mut |sorted| {
-            sorted.iter().try_for_each(|it| rows.push(it.key as u64))
-        })?;
+        sort_pairs(self.ws, &found, &mut |sorted| rows.extend(sorted))?;
         Ok(rows)
     }
 
-    /// Adds the rows whose numbers `next` gives, in ascending order and perhaps repeated.
+    /// Adds the rows whose numbers `next` gives, in ascending order and perhaps repeated, each with
+    /// its position in the sequence.
     fn copy_rows(
         &self,
         sample: &mut Rows,
-        next: &mut dyn FnMut() -> Result<Option<u64>>,
+        next: &mut dyn FnMut() -> Result<Option<Pair>>,
     ) -> Result<()> {
         let (rows, fields) = (self.rows, self.rows.shape.fields);
         let lanes = (0..rows.words).map(|at| self.words(at)).collect::<Result<Vec<_>>>()?;
@@ -96,10 +98,11 @@ impl Reader<'_> {
         };
         let homes: Vec<usize> = wide(0).map(|at| rows.home_of(at)).collect();
         let (mut wanted, mut passed, mut row) = (next()?, 0, [0; MAX_WORDS + 1]);
-        while let Some(number) = wanted {
+        while let Some(drawn) = wanted {
             pg::poll();
+            let number = drawn.key as u64;
             let mut copies = 0;
-            while wanted == Some(number) {
+            while wanted == Some(drawn) {
                 (wanted, copies) = (next()?, copies + 1);
             }
             if let (&[home], 0) = (&homes[..], rows.nulls_seen) {
@@ -115,9 +118,9 @@ impl Reader<'_> {
             for (word, lane) in row.iter_mut().zip(&mut lanes) {
                 *word = lane.at(number)?;
             }
-            if copies == 1 && cursors.is_empty() {
-                sample.push_words(&row[..rows.words]);
-                continue;
+            if rows.shape.has_place {
+                // The copies of a row are to stay as they are added, even if ties go by value.
+                row[fields.len() - 1] = drawn.value + 1;
             }
             // All the blue copies of a row go before its red ones, so that they do not pair.
             let is_split = copies > 1 && rows.shape.form == Form::Coloured;
