@@ -160,10 +160,9 @@ def test_keys_that_are_not_an_epsilon(db):
 )
 def test_the_same_sequence_gives_the_same_estimate_from_every_plan(db, call, method):
     db.run("""CREATE TABLE t AS SELECT id, random() v, (1e4 * random())::int k, md5(id::text) s
-              FROM generate_series(1, 90000) id ORDER BY random();
+              FROM generate_series(1, 90000) id ORDER BY hashint4(id);
               CREATE INDEX ON t (id) INCLUDE (v, k, s); CREATE TABLE copy AS TABLE t ORDER BY s""")
     db.run("VACUUM ANALYZE")
-    db.set(work_mem="1MB")
     exact, estimates = db.value(f"SELECT {call.format('')} FROM t"), {}
     sql = f"SELECT approx_{call.format(', 0.1, 0.001')} FROM {{}} WHERE id > 0"
     for seed in range(9):

@@ -243,7 +243,7 @@ def test_a_table_behind_a_fence_keeps_its_order(db, source, call):
 
 def test_a_unique_key_leaves_every_plan_open(db):
     db.run("""CREATE TABLE t (id int PRIMARY KEY, loose int UNIQUE, v int, pad text);
-              INSERT INTO t SELECT g, g, -g FROM generate_series(1, 9000) g;
+              INSERT INTO t SELECT g, g, -g, repeat('x', 300) FROM generate_series(1, 9000) g;
               CREATE INDEX ON t (v) INCLUDE (id, loose); SET enable_seqscan = off""")
     db.run("VACUUM ANALYZE t")
     force_parallel(db)
