@@ -24,23 +24,22 @@ const SETTINGS: [(Requirement, (&CStr, &CStr)); 2] = [
 /// # Safety
 /// The query has been started.
 unsafe fn around_run(query: *mut QueryDesc, run: impl FnOnce()) {
-    // SAFETY: a started query has a plan, and an executor state with its memory.
-    let (plan, state, memory) = unsafe {
-        ((*query).plannedstmt, (*query).estate, Context::new((*(*query).estate).es_query_cxt))
-    };
-    // SAFETY: the plan is finished.
-    let needed = || SETTINGS.iter().filter(|it| unsafe { it.0.is_in(plan) }).map(|it| &it.1);
-    let level = needed().next().map(|_| pg::guard(|| SettingsLevel::enter(needed())));
-    // SAFETY: the plan is finished.
-    let is_parallel = unsafe { (*plan).parallelModeNeeded };
-    let parallel = is_parallel.then(|| pg::guard(|| ParallelRun::start(memory))).flatten();
-    run();
-    if let Some(parallel) = parallel {
-        // SAFETY: the state lasts until the query ends. A plan gets workers only in its last run.
-        pg::guard(|| parallel.stop(unsafe { (*state).es_use_parallel_mode }));
-    }
-    if let Some(level) = level {
-        pg::guard(|| level.leave(true));
+    // SAFETY: a started query has a finished plan, and an executor state with its memory. Only
+    // PostgreSQL's frames are above the hook's, and no value here needs dropping.
+    unsafe {
+        let (plan, state) = ((*query).plannedstmt, (*query).estate);
+        let needed = || SETTINGS.iter().filter(|it| it.0.is_in(plan)).map(|it| &it.1);
+        let level = needed().next().map(|_| pg::guard(|| SettingsLevel::enter(needed())));
+        let start = || pg::guard(|| ParallelRun::start(Context::from_raw((*state).es_query_cxt)));
+        let parallel = (*plan).parallelModeNeeded.then(start).flatten();
+        run();
+        if let Some(parallel) = parallel {
+            // A plan gets workers only in a run that is its last.
+            pg::guard(|| parallel.stop((*state).es_use_parallel_mode));
+        }
+        if let Some(level) = level {
+            pg::guard(|| level.leave(true));
+        }
     }
 }
 

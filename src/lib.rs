@@ -18,12 +18,14 @@ extern "C-unwind" fn _PG_init() {
     // Errors and cancels travel as panics. pgrx's hook would take a backtrace of each if the
     // server's environment has RUST_BACKTRACE, which is slow and needs memory.
     std::panic::set_hook(Box::new(|_| {}));
-    pg::guard(|| {
+    let install = || {
         pg::reserve_memory();
         settings::define();
-        storage::install_hook();
+        pg::temp_file::install_hook();
         executor::install_hook();
         scan::register();
         planner::install_hook();
-    });
+    };
+    // SAFETY: PostgreSQL calls this frame, which holds nothing to drop.
+    unsafe { pg::guard(install) };
 }

@@ -1,9 +1,11 @@
-//! The `inversions.*` settings, and PostgreSQL's own that matter here.
+//! The `inversions.*` settings.
+
+#![forbid(unsafe_code)]
 
 use std::ffi::c_void;
 use std::time::Duration;
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::pg;
 
@@ -33,49 +35,33 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::UNIT_MS,
     );
-    // SAFETY: each hook has the signature of an assign hook and raises no error, and the prefix
-    // is a C string.
-    unsafe {
-        GucRegistry::define_bool_guc_with_hooks(
-            c"inversions.rewrite_order_by",
+    pg::define_plan_switch(
+        c"inversions.rewrite_order_by",
+        [
             c"Lets the aggregates do the sorting for their own ORDER BY.",
             c"Otherwise PostgreSQL sorts their input, which is slower.",
-            &REWRITE_ORDER_BY,
-            GucContext::Userset,
-            GucFlags::EXPLAIN,
-            None,
-            Some(on_rewrite_order_by),
-            None,
-        );
-        GucRegistry::define_bool_guc_with_hooks(
-            c"inversions.page_scan",
+        ],
+        &REWRITE_ORDER_BY,
+        on_rewrite_order_by,
+    );
+    pg::define_plan_switch(
+        c"inversions.page_scan",
+        [
             c"Lets the aggregates read a table a page at a time.",
             c"Otherwise an ordinary scan gives them a row at a time.",
-            &PAGE_SCAN,
-            GucContext::Userset,
-            GucFlags::EXPLAIN,
-            None,
-            Some(on_page_scan),
-            None,
-        );
-        pg_sys::MarkGUCPrefixReserved(c"inversions".as_ptr());
-    }
+        ],
+        &PAGE_SCAN,
+        on_page_scan,
+    );
+    pg::reserve_prefix(c"inversions");
 }
 
 extern "C-unwind" fn on_rewrite_order_by(new: bool, _: *mut c_void) {
-    replan_if(new != rewrite_order_by());
+    (new != rewrite_order_by()).then(pg::replan);
 }
 
 extern "C-unwind" fn on_page_scan(new: bool, _: *mut c_void) {
-    replan_if(new != page_scan());
-}
-
-/// Makes a setting apply to statements that are already prepared.
-fn replan_if(has_changed: bool) {
-    if has_changed {
-        // SAFETY: this only marks cached plans as stale, which is allowed at any time.
-        pg::guard(|| unsafe { pg_sys::ResetPlanCache() });
-    }
+    (new != page_scan()).then(pg::replan);
 }
 
 pub fn seed() -> u64 {
@@ -92,15 +78,4 @@ pub fn page_scan() -> bool {
 
 pub fn progress_after() -> Option<Duration> {
     u64::try_from(PROGRESS_AFTER.get()).ok().map(Duration::from_millis)
-}
-
-/// `work_mem` in bytes.
-pub fn work_mem() -> usize {
-    // SAFETY: a backend has one thread, so nothing writes this meanwhile.
-    unsafe { pg_sys::work_mem as usize * 1024 }
-}
-
-pub fn temp_file_limit_kb() -> Option<u64> {
-    // SAFETY: a backend has one thread, so nothing writes this meanwhile.
-    u64::try_from(unsafe { pg_sys::temp_file_limit }).ok()
 }

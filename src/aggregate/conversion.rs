@@ -3,9 +3,11 @@
 //! Declaring them `anycompatible` would not do: that compares `real` with `numeric` as `real`,
 //! and `char` with `text` as whichever comes first.
 
+use std::marker::PhantomData;
+
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
-use crate::pg::{Context, text};
+use crate::pg::{self, Context, text};
 
 /// The type in which `>` compares a red and a blue of these types.
 pub fn common_type(types: [Oid; 2]) -> Oid {
@@ -41,18 +43,19 @@ pub fn common_type(types: [Oid; 2]) -> Oid {
 
 /// An implicit cast of one argument.
 #[derive(Clone, Copy)]
-pub enum Conversion {
-    Cast {
-        cast: *mut pg_sys::ExprState,
-        input: *mut pg_sys::ExprContext,
-    },
+pub enum Conversion<'m> {
+    Cast(Cast<'m>),
     /// To a timestamp. The cast would fail out of range, where `>` does not.
     Widen(fn(Datum) -> i64),
 }
 
-impl Conversion {
-    /// `None` if there is nothing to convert. The result lasts as long as `context`.
-    pub fn new(from: Oid, to: Oid, context: Context) -> Option<Self> {
+/// A prepared expression, and the context that it reads its input from.
+#[derive(Clone, Copy)]
+pub struct Cast<'m>(*mut pg_sys::ExprState, *mut pg_sys::ExprContext, PhantomData<Context<'m>>);
+
+impl<'m> Conversion<'m> {
+    /// `None` if there is nothing to convert.
+    pub fn new(from: Oid, to: Oid, context: Context<'m>) -> Option<Self> {
         // SAFETY: the nodes are filled in as their tags say, and all that is made lives in `context`.
         context.enter(|| unsafe {
             let from = Some(pg_sys::getBaseType(from)).filter(|&from| from != to)?;
@@ -61,7 +64,7 @@ impl Conversion {
             }
             let node = |type_| pg_sys::Expr { type_ };
             let xpr = node(NodeTag::T_CaseTestExpr);
-            let input = context.place(pg_sys::CaseTestExpr {
+            let input = pg::node(pg_sys::CaseTestExpr {
                 xpr,
                 typeId: from,
                 typeMod: -1,
@@ -70,8 +73,7 @@ impl Conversion {
             // A literal without a type arrives as its text.
             let cast = if from == pg_sys::UNKNOWNOID {
                 let xpr = node(NodeTag::T_CoerceViaIO);
-                context
-                    .place(pg_sys::CoerceViaIO {
+                pg::node(pg_sys::CoerceViaIO {
                         xpr,
                         arg: input.cast(),
                         resulttype: to,
@@ -86,10 +88,8 @@ impl Conversion {
                     c"dominance count".as_ptr(),
                 )
             };
-            Some(Self::Cast {
-                cast: pg_sys::ExecInitExpr(cast.cast(), std::ptr::null_mut()),
-                input: pg_sys::CreateStandaloneExprContext(),
-            })
+            let cast = pg_sys::ExecInitExpr(cast.cast(), std::ptr::null_mut());
+            Some(Self::Cast(Cast(cast, pg_sys::CreateStandaloneExprContext(), PhantomData)))
         })
     }
 
@@ -99,14 +99,15 @@ impl Conversion {
     /// `value` is of the type that this converts from.
     pub unsafe fn apply(self, value: Datum) -> Option<Datum> {
         let (cast, input) = match self {
-            Self::Cast { cast, input } => (cast, input),
+            Self::Cast(Cast(cast, input, _)) => (cast, input),
             Self::Widen(widen) => return Some(widen(value).into()),
         };
         let mut is_null = false;
         // SAFETY: the cast reads its input from this field. It may raise an error, so it runs
         // behind the boundary, in a closure that owns nothing.
         let result = unsafe {
-            ((*input).caseValue_datum, (*input).caseValue_isNull) = (value, false);
+            (*input).caseValue_datum = value;
+            (*input).caseValue_isNull = false;
             let evaluate = (*cast).evalfunc.expect("an expression that is ready to run");
             pg_sys::ffi::pg_guard_ffi_boundary(|| evaluate(cast, input, &mut is_null))
         };

@@ -2,13 +2,10 @@
 //!
 //! A slope is a ratio of differences, so rounding two close numbers first can lose all of it.
 
-use std::ffi::CStr;
-
 use inversions_core::{Axis, Pair, Result, Source, Tape, Workspace};
 use pgrx::pg_sys;
 
-use super::scalars::Scalar;
-use crate::pg::{self, OwnedContext};
+use super::scalars::{Scalar, each_decimal};
 use crate::rows::Rows;
 
 const MICROSECONDS: f64 = 1e6;
@@ -64,19 +61,10 @@ impl<'a> Coordinates<'a> {
     /// that any value uses. `None` if those do not fit 64 bits.
     fn of_decimals(ws: &'a Workspace, rows: &'a Rows, field: usize) -> Result<Option<Self>> {
         let mut distances = Tape::new(ws, rows.count)?;
-        let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
         let mut grid = Some(Grid::default());
-        rows.values_of(field).each(|_, value| {
-            pg::poll();
+        each_decimal(rows.values_of(field), |text| {
             let Some(so_far) = &mut grid else { return Ok(()) };
-            let value = Some(value.to_datum(&mut room));
-            let decimal = memory.scratch(|| {
-                // SAFETY: the value is a `numeric`, and its text lasts as long as the context.
-                let text =
-                    unsafe { pgrx::direct_function_call::<&CStr>(pg_sys::numeric_out, &[value]) };
-                Decimal::parse(text?.to_str().ok()?)
-            });
-            match decimal.and_then(|it| so_far.distance(it)) {
+            match Decimal::parse(text).and_then(|it| so_far.distance(it)) {
                 Some(distance) => {
                     distances.push(Pair { key: so_far.places.into(), value: distance })
                 }

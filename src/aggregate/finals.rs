@@ -1,11 +1,10 @@
 //! The final functions. None changes the rows, so each can be called again.
 
 use inversions_core::{self as core, Accuracy, Count, Method, Result, Workspace};
-use pgrx::IntoDatum;
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys;
 
-use super::State;
-use crate::pg::{self, Call, Field, Report, SqlState};
+use super::state::State;
+use crate::pg::{self, Call, Field, Report, SqlState, Value};
 use crate::rows::{Dictionary, Form, Lateness, Reader};
 use crate::settings;
 use crate::storage::with_workspace;
@@ -13,15 +12,27 @@ use crate::storage::with_workspace;
 const DEFAULT_EPSILON: f64 = 0.01;
 const LARGEST_DEFAULT_DELTA: f64 = 0.001;
 
+/// Exports a final function, given the type of its state and a safe function of that.
+macro_rules! function_of_state {
+    ($name:ident, $state:ty, $body:expr) => {
+        $crate::pg::sql_function!($name, |call| {
+            // The state's own lifetime is not the call's, so nothing of the call can be put in it.
+            let body: for<'c> fn(Call<'c>, Option<&mut $state>) -> Option<Value<'c>> = $body;
+            // SAFETY: the script uses the function only in aggregates that have this state.
+            body(call, unsafe { call.state() })
+        });
+    };
+}
+pub(super) use function_of_state;
+
 macro_rules! final_function {
     ($name:ident, $body:expr) => {
-        $crate::pg::sql_function!($name, |call| {
-            // SAFETY: the script uses the function only in aggregates whose state is a `State`.
-            let state = unsafe { call.state::<$crate::aggregate::State>() };
+        $crate::aggregate::finals::function_of_state!($name, State, |call, state| {
+            let body: for<'c> fn(Call<'c>, Option<&mut State>) -> Option<Value<'c>> = $body;
             if state.is_none() {
                 $crate::aggregate::arguments::require_order(call);
             }
-            $body(call, state)
+            body(call, state)
         });
     };
 }
@@ -30,7 +41,7 @@ pub(super) use final_function;
 final_function!(inversions_count, |call, state| tally(call, state, exact).count());
 final_function!(inversions_ratio, |call, state| tally(call, state, exact).ratio());
 final_function!(inversions_estimate, |call, state| estimate(call, state).count());
-final_function!(inversions_tau, |call, state| tau(call, state).into_datum());
+final_function!(inversions_tau, |call, state| tau(call, state).map(Value::of));
 final_function!(inversions_kendall_test, kendall_test);
 final_function!(inversions_sortedness, sortedness);
 
@@ -42,40 +53,39 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn count(self) -> Option<Datum> {
-        bigint(self.inversions).datum
+    pub fn count(self) -> Option<Value<'static>> {
+        Some(Value::of(to_bigint(self.inversions)))
     }
 
-    pub fn ratio(self) -> Option<Datum> {
+    pub fn ratio(self) -> Option<Value<'static>> {
         let pairs = u128::from(self.rows) * u128::from(self.rows.saturating_sub(1)) / 2;
-        (pairs > 0).then(|| self.inversions as f64 / pairs as f64).into_datum()
+        (pairs > 0).then(|| Value::of(self.inversions as f64 / pairs as f64))
     }
 }
 
-pub fn bigint(count: impl Into<u128>) -> Field {
-    let count = count.into();
-    Field::of(i64::try_from(count).unwrap_or_else(|_| {
+pub fn bigint(count: impl Into<u128>) -> Field<'static> {
+    Field::of(to_bigint(count.into()))
+}
+
+pub fn to_bigint(count: u128) -> i64 {
+    i64::try_from(count).unwrap_or_else(|_| {
         let message = format!("count of {count} is out of range for type bigint");
         Report::new(SqlState::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, message)
             .hint("inversion_ratio and kendall_tau have no such limit.")
             .raise()
-    }))
+    })
 }
 
 /// Runs `work` and, at `debug1`, says how it went.
 fn measure<T>(state: Option<&State>, work: impl FnOnce(&Workspace) -> Result<(T, Method)>) -> T {
-    // SAFETY: a backend has one thread.
-    let blocks = || unsafe {
-        (pg_sys::pgBufferUsage.temp_blks_read, pg_sys::pgBufferUsage.temp_blks_written)
-    };
-    let before = blocks();
+    let before = pg::temp_blocks();
     let ((result, method), kernel) = with_workspace(|ws| Ok((work(ws)?, ws.kernel_name())));
     pg::inform(pg_sys::DEBUG1, || {
         let (rows, spilled) = state.map_or((0, 0), |it| {
             (it.rows.count, it.rows.spools().map(|spool| spool.spilled()).sum())
         });
-        let read = blocks().0 - before.0;
-        let written = blocks().1 - before.1 + spilled.div_ceil(pg_sys::BLCKSZ.into()) as i64;
+        let [read, written] = [0, 1].map(|at| pg::temp_blocks()[at] - before[at]);
+        let written = written + spilled.div_ceil(pg_sys::BLCKSZ.into()) as i64;
         format!(
             "inversions: {rows} values, {method}, {kernel} kernel, \
              {read} blocks read, {written} blocks written"
@@ -90,8 +100,10 @@ fn tally(
     count: impl FnOnce(&Workspace, &Reader) -> Result<Count>,
 ) -> Tally {
     let Some(state) = state else { return Tally::default() };
-    if let Some(running) = call.window_node().and_then(|_| state.running.catch_up(&state.rows)) {
-        return running;
+    if call.aggregate_node().is_window()
+        && let Some(inversions) = state.running.count(&mut state.rows)
+    {
+        return Tally { rows: state.rows.count, inversions };
     }
     let inversions = measure(Some(state), |ws| {
         let found = count(ws, &state.rows.reader(ws)?)?;
@@ -131,11 +143,11 @@ pub fn kendall(state: Option<&mut State>) -> core::Kendall {
 }
 
 fn tau(call: Call, mut state: Option<&mut State>) -> Option<f64> {
-    let in_window = state.as_mut().filter(|_| call.window_node().is_some());
-    in_window.and_then(|it| it.running.tau(&it.rows)).unwrap_or_else(|| kendall(state).tau_b())
+    let in_window = state.as_mut().filter(|_| call.aggregate_node().is_window());
+    in_window.and_then(|it| it.running.tau(&mut it.rows)).unwrap_or_else(|| kendall(state).tau_b())
 }
 
-fn kendall_test(call: Call, state: Option<&mut State>) -> Option<Datum> {
+fn kendall_test<'c>(call: Call<'c>, state: Option<&mut State>) -> Option<Value<'c>> {
     let kendall = kendall(state);
     let fields = [
         bigint(kendall.rows),
@@ -151,11 +163,10 @@ fn kendall_test(call: Call, state: Option<&mut State>) -> Option<Datum> {
         Field::of(kendall.z()),
         Field::of(kendall.p_value()),
     ];
-    // SAFETY: the function returns a named row type.
-    Some(unsafe { pg::composite(call, fields) })
+    Some(pg::composite(call, fields))
 }
 
-fn sortedness(call: Call, state: Option<&mut State>) -> Option<Datum> {
+fn sortedness<'c>(call: Call<'c>, state: Option<&mut State>) -> Option<Value<'c>> {
     let state = state.as_deref();
     let (report, lateness) = measure(state, |ws| {
         let Some(State { rows, .. }) = state.filter(|state| state.rows.count > 0) else {
@@ -180,7 +191,7 @@ fn sortedness(call: Call, state: Option<&mut State>) -> Option<Datum> {
         bigint(rows),
         bigint(skipped),
         bigint(tally.inversions),
-        Field { type_oid: pg_sys::FLOAT8OID, datum: tally.ratio() },
+        tally.ratio().map_or(Field::Null, Field::Value),
         Field::of(report.score),
         bigint(report.runs),
         bigint(report.late),
@@ -188,6 +199,5 @@ fn sortedness(call: Call, state: Option<&mut State>) -> Option<Datum> {
         bigint(report.misplaced),
         bigint(report.max_displacement),
     ];
-    // SAFETY: the function returns a named row type.
-    Some(unsafe { pg::composite(call, fields) })
+    Some(pg::composite(call, fields))
 }

@@ -7,13 +7,13 @@
 use inversions_core::Accuracy;
 use inversions_wire::{self as wire, Header};
 use pgrx::pg_sys::{self, Datum};
-use pgrx::varlena;
 
-use super::{State, portable};
-use crate::pg::{Call, Context, Report, SqlState, sql_function};
+use super::finals::function_of_state;
+use super::portable;
+use super::state::State;
+use crate::pg::{self, Call, Report, SqlState, Value, sql_function};
 use crate::rows::{Column, Field, Form, MAX_WORDS, Nulls, Rows, Shape};
-use crate::settings;
-use crate::storage::{Packing, Unpacking};
+use crate::storage::{Serializer, Deserializer};
 
 /// Up to this size, copying a state costs less than a file.
 const SMALL: u64 = 256 << 10;
@@ -24,26 +24,19 @@ const ROW_LIMIT: u64 = 512 << 20;
 const FORMS: [Form; 3] = [Form::Arrival, Form::Keyed, Form::Coloured];
 const NULLS: [Nulls; 4] = [Nulls::SkipRow, Nulls::First, Nulls::Last, Nulls::Absent];
 
-sql_function!(inversions_serialize, serialize);
-sql_function!(inversions_deserialize, deserialize);
-sql_function!(inversions_combine, combine);
+function_of_state!(inversions_serialize, State, serialize);
+sql_function!(unsafe inversions_deserialize, deserialize);
+sql_function!(unsafe inversions_combine, combine);
 
-fn splits(call: Call, step: u32) -> bool {
-    call.agg_node().is_some_and(|node| node.aggsplit & step != 0)
-}
-
-/// # Safety
-/// The argument is a `State`.
-unsafe fn serialize(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
-    let state = unsafe { call.state::<State>() }?;
+fn serialize<'c>(call: Call<'c>, state: Option<&mut State>) -> Option<Value<'c>> {
+    let state = state?;
     let accuracy = state.accuracy.map(|it| (it.epsilon, it.delta));
-    if !splits(call, pg_sys::AGGSPLITOP_SERIALIZE) {
+    if !call.aggregate_node().splits(pg_sys::AGGSPLITOP_SERIALIZE) {
         let bytes = portable::export(&state.rows, state.skipped, accuracy);
-        return Some(bytea(bytes.len() as u64, |out| out.copy_from_slice(&bytes)));
+        return Some(bytea(call, bytes.len() as u64, |out| out.copy_from_slice(&bytes)));
     }
-    let (shape, mut parcel) = (state.rows.shape, Packing::new(!fits_in_message(call, &state.rows)));
-    parcel.put(&(
+    let (shape, mut serial) = (state.rows.shape, Serializer::new(!fits_in_message(call, &state.rows)));
+    serial.put(&(
         state.skipped,
         accuracy,
         shape.form as usize,
@@ -52,76 +45,63 @@ unsafe fn serialize(call: Call) -> Option<Datum> {
     ));
     for field in shape.fields {
         let (type_oid, collation) =
-            (field.column.type_oid.to_u32(), field.column.collation.to_u32());
+            (field.column.of.oid().to_u32(), field.column.collation.to_u32());
         let column = field
             .column
             .kind
             .map_or(wire::Column::Local { type_oid, collation }, wire::Column::Fixed);
-        parcel.put(&(column, field.descending, field.nulls as usize));
+        serial.put(&(column, field.descending, field.nulls as usize));
     }
-    state.rows.send(&mut parcel);
-    Some(bytea(parcel.len(), |out| parcel.write(out)))
+    state.rows.send(&mut serial);
+    Some(bytea(call, serial.len(), |out| serial.write(out)))
 }
 
 fn fits_in_message(call: Call, rows: &Rows) -> bool {
-    let share = ROW_LIMIT / call.agg_node().map_or(1, |node| node.numaggs.max(1)) as u64;
+    let share = ROW_LIMIT / call.aggregate_node().aggregate_count().max(1) as u64;
     // A query that stays in memory must not meet `temp_file_limit` for being parallel.
     let avoid_files =
-        settings::temp_file_limit_kb().is_some() && rows.spools().all(|it| it.spilled() == 0);
+        pg::temp_file_limit_kb().is_some() && rows.spools().all(|it| it.spilled() == 0);
     rows.spools().map(|spool| spool.len()).sum::<u64>()
         <= if avoid_files { share } else { share.min(SMALL) }
 }
 
 /// A `bytea` of the bytes that `fill` writes.
-pub fn bytea(len: u64, fill: impl FnOnce(&mut [u8])) -> Datum {
-    let len = pg_sys::VARHDRSZ + len as usize;
-    if len >= 1 << 30 {
-        let message =
-            format!("partial state of {len} bytes is too large to send to another server");
+fn bytea(call: Call<'_>, len: u64, fill: impl FnOnce(&mut [u8])) -> Value<'_> {
+    if len as usize + pg_sys::VARHDRSZ >= 1 << 30 {
+        let message = format!("partial state of {len} bytes is too large to send to another server");
         Report::new(SqlState::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message).raise();
     }
-    // SAFETY: the memory is new, zeroed, and has that length, which a `bytea` can have.
-    let bytes = unsafe {
-        let memory = pg_sys::palloc0(len);
-        varlena::set_varsize_4b(memory.cast(), len as i32);
-        std::slice::from_raw_parts_mut(memory.cast::<u8>(), len)
-    };
-    fill(&mut bytes[pg_sys::VARHDRSZ..]);
-    bytes.as_ptr().into()
+    Value::bytea(call.memory(), len as usize, fill)
 }
 
 /// A message. It goes straight to [`combine`], which is what reads the rows.
 #[derive(Clone, Copy)]
 enum Received<'a> {
-    Parcel(Unpacking<'a>),
+    Serial(Deserializer<'a>),
     Portable(Header<'a>, &'a [u8]),
 }
 
-/// # Safety
-/// The argument is a `bytea`.
-unsafe fn deserialize(call: Call) -> Option<Datum> {
-    call.require_aggregate();
-    // SAFETY: the caller's promise. The argument and the current context last for the row.
-    let message = unsafe {
-        varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(call.arg(0)?.cast_mut_ptr()))
-    };
-    // File names and raw values are trusted only from another node of this query.
-    let parcel = Unpacking::new(message).filter(|_| splits(call, pg_sys::AGGSPLITOP_DESERIALIZE));
-    let received = parcel.map(Received::Parcel).unwrap_or_else(|| match Header::decode(message) {
+/// Returns a `Received`, which lasts for the row.
+fn deserialize(call: Call) -> Option<Datum> {
+    let is_from_query = call.aggregate_node().splits(pg_sys::AGGSPLITOP_DESERIALIZE);
+    let message = call.value(0)?.contents(call.memory());
+    // SAFETY: a node that deserializes is given only what another node of its query serialized.
+    let serial = is_from_query.then(|| unsafe { Deserializer::new(message) }).flatten();
+    let received = serial.map(Received::Serial).unwrap_or_else(|| match Header::decode(message) {
         Ok((header, body)) if header.is_portable() => Received::Portable(header, body),
         Ok(_) => portable::invalid("it was made for use within one query"),
         Err(error) => portable::invalid(error),
     });
-    Some(Context::current().place(received).into())
+    Some(std::ptr::from_mut(call.memory().alloc(received)).into())
 }
 
 /// # Safety
 /// The arguments are a `State` and a `Received`, either of which may be NULL.
 unsafe fn combine(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the rows copy what they receive, or take over its files.
     let (state, received) = unsafe {
         let state = call.state::<State>();
-        let Some(received) = call.arg(1) else { return call.arg(0) };
+        let Some(received) = call.datum(1) else { return call.datum(0) };
         (state, *received.cast_mut_ptr::<Received>())
     };
     let join = |shape: Shape, skipped: u64, accuracy: Option<(f64, f64)>| {
@@ -137,16 +117,15 @@ unsafe fn combine(call: Call) -> Option<Datum> {
     match received {
         Received::Portable(header, body) => {
             let fields = header.columns.map(|column| Field::plain(portable::look_up(column)));
-            let shape = Shape { form: Form::Keyed, fields: &fields, has_place: false };
-            let state = join(shape, header.skipped, header.accuracy);
+            let state = join(Shape::keyed(&fields), header.skipped, header.accuracy);
             portable::import(&mut state.rows, header.rows, body);
             state.datum()
         }
-        Received::Parcel(mut parcel) => {
-            let (skipped, accuracy, form, has_place, len): (_, _, usize, _, usize) = parcel.take();
+        Received::Serial(mut serial) => {
+            let (skipped, accuracy, form, has_place, len): (_, _, usize, _, usize) = serial.take();
             let mut fields = [Field::place(); MAX_WORDS];
             for field in &mut fields[..len] {
-                let (column, descending, nulls): (_, _, usize) = parcel.take();
+                let (column, descending, nulls): (_, _, usize) = serial.take();
                 let column = match column {
                     wire::Column::Local { type_oid, collation } => {
                         Column::new(type_oid.into(), collation.into())
@@ -160,7 +139,8 @@ unsafe fn combine(call: Call) -> Option<Datum> {
                 skipped,
                 accuracy,
             );
-            state.rows.receive(&mut parcel);
+            // SAFETY: `join` has checked the sender's shape, and its rows come next.
+            unsafe { state.rows.receive(&mut serial) };
             state.datum()
         }
     }

@@ -4,10 +4,9 @@
 
 use inversions_wire::{self as wire, Header};
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::varlena;
 
-use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState, text};
-use crate::rows::{Column, Cursor, Form, Rows, Sequence, Stored};
+use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState, Value, text};
+use crate::rows::{Column, Cursor, Form, Rows, Sequence, header};
 
 /// A column, with its names in hand.
 struct Named {
@@ -18,18 +17,9 @@ struct Named {
 
 impl Named {
     fn new(column: Column) -> Self {
-        let mut named = Self { column, type_name: String::new(), collation: None };
-        // SAFETY: each function returns a C string or raises an error.
-        unsafe {
-            if column.bare_kind().is_none() {
-                named.type_name = text::from_c(pg_sys::format_type_be_qualified(column.type_oid));
-            }
-            if column.collation != Oid::INVALID {
-                named.collation =
-                    Some(text::from_c(pg_sys::generate_collation_name(column.collation)));
-            }
-        }
-        named
+        let type_name = column.bare_kind().is_none().then(|| text::qualified_type_name(column.of.oid()));
+        let collation = (column.collation != Oid::INVALID).then(|| text::collation_name(column.collation));
+        Self { column, type_name: type_name.unwrap_or_default(), collation }
     }
 
     fn describe(&self) -> wire::Column<'_> {
@@ -81,43 +71,38 @@ pub fn export(rows: &Rows, skipped: u64, accuracy: Option<(f64, f64)>) -> Vec<u8
     let names = [value.column, key.column].map(Named::new);
     let columns = names.each_ref().map(Named::describe);
     let mut message = Header { columns, rows: rows.count, skipped, accuracy, file: None }.encode();
-    let lanes = [0, 1].map(|at| rows.lanes.lane(at, &[]).or_raise());
-    let spools = [0, 1]
-        .map(|at| names[at].column.kind.is_none().then(|| rows.values_of(at).spool.records()));
-    let mut keys = lanes.each_ref().map(|lane| Sequence::new(lane));
-    let mut cursors = spools.each_ref().map(|spool| spool.as_ref().map(|it| Cursor::new(it, 0)));
+    let keys = [0, 1].map(|at| rows.store.column(at, &[]));
+    let mut keys = keys.each_ref().map(|keys| Sequence::new(keys));
+    let mut values = [0, 1].map(|at| names[at].column.kind.is_none().then(|| rows.values_of(at).cursor()));
     let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
+    let mut put = |pieces: &[&[u8]]| {
+        for piece in pieces {
+            message.try_reserve(piece.len()).or_raise();
+            message.extend_from_slice(piece);
+        }
+    };
     let order = record_order(rows);
     for (row, at) in (0..rows.count).flat_map(|row| order.map(|at| (row, at))) {
-        memory.scratch(|| {
-            let column = names[at].column;
-            let time;
-            let field = match &mut cursors[at] {
-                None if column.bare_kind().is_some() => Stored::Key(keys[at].at(row).or_raise()),
-                // A time is sent as its key, in network order.
-                None => {
-                    time = keys[at].at(row).or_raise().to_be_bytes();
-                    Stored::Bytes(&time)
-                }
-                Some(cursor) => {
-                    let value = cursor.field(column).to_datum(&mut room);
-                    // SAFETY: the field was stored from this column.
-                    Stored::Bytes(unsafe { send(column, value) })
-                }
-            };
-            for piece in field.encode().pieces() {
-                message.try_reserve(piece.len()).or_raise();
-                message.extend_from_slice(piece);
+        match &mut values[at] {
+            None if names[at].column.bare_kind().is_some() => put(&[&keys[at].at(row).or_raise().to_ne_bytes()]),
+            // A time is sent as its key, in network order.
+            None => {
+                let time = keys[at].at(row).or_raise().to_be_bytes();
+                put(&[&header(&time), &time]);
             }
-        });
+            Some(values) => memory.scratch(|memory| {
+                let bytes = values.next().to_value(&mut room).send(memory);
+                put(&[&header(bytes), bytes]);
+            }),
+        }
     }
     message
 }
 
 /// Adds `count` exported records to `rows`.
 pub fn import(rows: &mut Rows, count: u64, body: &[u8]) {
-    let (mut cursor, mut memory, order) =
-        (Cursor::new(&body, 0), OwnedContext::new(), record_order(rows));
+    let (mut cursor, mut memory) = (Cursor::new(&body), OwnedContext::new());
+    let order = record_order(rows);
     for _ in 0..count {
         pg::poll();
         let mut words = [0; 2];
@@ -129,38 +114,11 @@ pub fn import(rows: &mut Rows, count: u64, body: &[u8]) {
                     words[at] =
                         bytes.map_or_else(|_| invalid("a time is not 8 bytes"), i64::from_be_bytes);
                 }
-                column => memory.scratch(|| {
-                    let value = receive(column, cursor.bytes());
-                    // SAFETY: the datum is of the column's type, and lasts as long as the context.
-                    rows.push_value(at, unsafe { column.store(value) });
+                Column { of, .. } => memory.scratch(|memory| {
+                    rows.push_value(at, Value::receive(memory, of, cursor.bytes()).image(of, memory));
                 }),
             }
         }
         rows.push_words(&words);
-    }
-}
-
-/// # Safety
-/// `value` is of the column's type. The result lasts as long as the current context.
-unsafe fn send<'a>(column: Column, value: Datum) -> &'a [u8] {
-    let (mut function, mut is_varlena) = (Oid::INVALID, false);
-    // SAFETY: the caller's promise. A send function returns a plain `bytea`.
-    unsafe {
-        pg_sys::getTypeBinaryOutputInfo(column.type_oid, &mut function, &mut is_varlena);
-        varlena::varlena_to_byte_slice(pg_sys::OidSendFunctionCall(function, value))
-    }
-}
-
-fn receive(column: Column, bytes: &[u8]) -> Datum {
-    let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
-    // SAFETY: the bytes are copied to a buffer of PostgreSQL's making. A receive function checks
-    // them, as it does a client's.
-    unsafe {
-        pg_sys::getTypeBinaryInputInfo(column.type_oid, &mut function, &mut parameter);
-        let buffer = pg_sys::makeStringInfo();
-        pg_sys::appendBinaryStringInfo(buffer, bytes.as_ptr().cast(), bytes.len() as i32);
-        let value = pg_sys::OidReceiveFunctionCall(function, buffer, parameter, -1);
-        pg_sys::pq_getmsgend(buffer);
-        value
     }
 }

@@ -5,7 +5,7 @@ use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::{Call, OwnedContext, Report, SqlState, text};
-use crate::rows::{Column, Rows, kind_of, to_key, to_number};
+use crate::rows::{Column, Rows, Values, float_key, kind_of, to_number};
 
 /// A sketch stores a type as its place here, from 1. So this list may only grow at its end.
 const TYPES: [Oid; 10] = [
@@ -31,16 +31,12 @@ impl Scalar {
     /// The types of the value and the key, for a final function that is given their arguments.
     pub fn of_arguments(call: Call, rows: Option<&Rows>, aggregate: &str) -> [Self; 2] {
         [0, 1].map(|at| {
-            // SAFETY: the call has a function. These are look-ups.
-            let declared = unsafe {
-                let declared = pg_sys::get_fn_expr_argtype(call.info().flinfo, at as i32 + 1);
-                (declared != Oid::INVALID).then(|| pg_sys::getBaseType(declared))
-            };
+            let declared = call.argument_type(at + 1);
             // Citus gives no types, so the rows have to tell.
             let column = rows.map(|it| it.shape.fields[at].column);
             let holds = |&it: &Oid| {
                 column.is_none_or(|own: Column| {
-                    own.bare_kind().map_or(own.type_oid == it, |kind| kind_of(it) == Some(kind))
+                    own.bare_kind().map_or(own.of.oid() == it, |kind| kind_of(it) == Some(kind))
                 })
             };
             let found = TYPES
@@ -99,23 +95,20 @@ impl Scalar {
         field: usize,
     ) -> Result<Box<dyn Source<i64> + 'a>> {
         if self.0 != pg_sys::NUMERICOID {
-            return Ok(Box::new(rows.lanes.lane(field, &[])?));
+            return Ok(Box::new(rows.store.column(field, &[])));
         }
-        let (mut keys, mut room, mut memory) =
-            (Tape::new(ws, rows.count)?, Vec::new(), OwnedContext::new());
-        rows.values_of(field).each(|_, value| {
-            crate::pg::poll();
-            let value = Some(value.to_datum(&mut room));
-            let number = memory.scratch(|| {
-                // SAFETY: the value is a `numeric`, and its text lasts as long as the context.
-                let text = unsafe {
-                    pgrx::direct_function_call::<&std::ffi::CStr>(pg_sys::numeric_out, &[value])
-                };
-                text.and_then(|it| it.to_str().ok()?.parse().ok()).unwrap_or(f64::NAN)
-            });
-            // SAFETY: that is how a `float8` is passed.
-            keys.push(unsafe { to_key(Kind::Float8, number.to_bits().into()) })
-        })?;
+        let mut keys = Tape::new(ws, rows.count)?;
+        each_decimal(rows.values_of(field), |text| keys.push(float_key(text.parse().unwrap_or(f64::NAN))))?;
         Ok(Box::new(keys))
     }
+}
+
+/// Calls `visit` with the text of each `numeric`.
+pub fn each_decimal(values: &Values, mut visit: impl FnMut(&str) -> Result<()>) -> Result<()> {
+    let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
+    values.each(|_, value| {
+        crate::pg::poll();
+        let value = value.to_value(&mut room);
+        memory.scratch(|_| value.with_output(|text| visit(text.to_str().unwrap_or_default())))
+    })
 }

@@ -6,7 +6,13 @@
 
 use std::fmt;
 
+use pgrx::pg_sys::Datum;
+
+use crate::pg::Call;
 use crate::rows::{Form, MAX_WORDS, Nulls};
+
+/// The symbol of the function that is told its signature.
+pub const ORDERED: &str = "inversions_add_ordered";
 
 /// The arguments of the planner's function start with the aggregates that it stands for, and these words.
 pub const PREAMBLE: u8 = 2;
@@ -46,6 +52,21 @@ impl Signature {
         &[Input { nulls: Nulls::Absent, ..plain(2) }, Input { nulls: Nulls::Absent, ..plain(1) }],
     );
 
+    /// The signature of the transition function with this symbol, if it has only one.
+    pub const fn of(symbol: &str) -> Option<Self> {
+        Some(match symbol.as_bytes() {
+            b"inversions_add_value" => Self::VALUE,
+            b"inversions_add_value_approx" => Self::VALUE.with_accuracy(),
+            b"inversions_add_keyed" => Self::VALUE_KEY,
+            b"inversions_add_keyed_approx" => Self::VALUE_KEY.with_accuracy(),
+            b"inversions_add_keyed_epsilon" => Self::VALUE_KEY.with_epsilon(),
+            b"inversions_add_points" => Self::RED_BLUE,
+            b"inversions_add_points_approx" => Self::RED_BLUE.with_accuracy(),
+            b"inversions_add_xy" => Self::X_Y,
+            _ => return None,
+        })
+    }
+
     const fn new(form: Form, given: &[Input]) -> Self {
         let (mut inputs, len) = ([plain(0); _], given.len() as u8);
         inputs.split_at_mut(given.len()).0.copy_from_slice(given);
@@ -64,6 +85,18 @@ impl Signature {
     #[inline(always)]
     pub fn inputs(&self) -> &[Input] {
         &self.inputs[..usize::from(self.len).min(self.inputs.len())]
+    }
+
+    /// The argument of `call` that gives a field.
+    #[inline(always)]
+    pub fn input(&self, call: Call, field: usize) -> Option<Datum> {
+        call.datum(self.inputs().get(field)?.argument.into())
+    }
+
+    /// The base of the position of the row in `call`.
+    #[inline(always)]
+    pub fn base_of(&self, call: Call) -> i64 {
+        self.base.and_then(|at| call.datum(at.into())).map_or(0, |base| base.value() as i64)
     }
 
     /// The same arguments, after the preamble.

@@ -1,14 +1,12 @@
 //! The final functions of `trend_test`, `roc_auc` and `spearman_rho`.
 
 use inversions_core::{self as core, Line, Pair, Result, Source, Workspace};
-use pgrx::IntoDatum;
-use pgrx::pg_sys::Datum;
 
-use super::State;
+use super::state::State;
 use super::coordinates::Coordinates;
-use super::finals::{bigint, final_function, kendall};
+use super::finals::{bigint, final_function, kendall, to_bigint};
 use super::scalars::Scalar;
-use crate::pg::{self, Call, Field};
+use crate::pg::{self, Call, Field, Value};
 use crate::rows::Pairs;
 use crate::storage::with_workspace;
 
@@ -19,12 +17,12 @@ final_function!(inversions_trend_test, trend_test);
 fn of_pairs(
     state: Option<&mut State>,
     statistic: fn(&Workspace, &dyn Source<Pair>) -> Result<Option<f64>>,
-) -> Option<Datum> {
+) -> Option<Value<'static>> {
     let rows = &state?.rows;
-    with_workspace(|ws| statistic(ws, &rows.reader(ws)?.pairs()?)).into_datum()
+    with_workspace(|ws| statistic(ws, &rows.reader(ws)?.pairs()?)).map(Value::of)
 }
 
-fn trend_test(call: Call, mut state: Option<&mut State>) -> Option<Datum> {
+fn trend_test<'c>(call: Call<'c>, mut state: Option<&mut State>) -> Option<Value<'c>> {
     let [value, time] = Scalar::of_arguments(call, state.as_ref().map(|it| &it.rows), "trend_test");
     let kendall = kendall(state.as_deref_mut());
     let line: Option<Line> = state.and_then(|State { rows, .. }| {
@@ -37,13 +35,10 @@ fn trend_test(call: Call, mut state: Option<&mut State>) -> Option<Datum> {
     });
     let (test, limits) = (kendall.trend(), line.and_then(|it| it.limits));
     let (concordant, discordant) = (kendall.concordant, kendall.discordant);
-    let mut excess = bigint(concordant.abs_diff(discordant));
-    if discordant > concordant {
-        excess = Field::of(-((discordant - concordant) as i64));
-    }
+    let excess = to_bigint(concordant.abs_diff(discordant));
     let fields = [
         bigint(kendall.rows),
-        excess,
+        Field::of(if discordant > concordant { -excess } else { excess }),
         Field::of(test.map(|it| it[0])),
         Field::of(test.map(|it| it[1])),
         Field::of(line.map(|it| it.slope)),
@@ -51,6 +46,5 @@ fn trend_test(call: Call, mut state: Option<&mut State>) -> Option<Datum> {
         Field::of(limits.map(|it| it[0])),
         Field::of(limits.map(|it| it[1])),
     ];
-    // SAFETY: the function returns a named row type.
-    Some(unsafe { pg::composite(call, fields) })
+    Some(pg::composite(call, fields))
 }

@@ -2,69 +2,43 @@
 //!
 //! Aggregates with the same arguments share a function, so that PostgreSQL gives them one state.
 
-use std::ffi::CStr;
-
 use inversions_core::Accuracy;
 use pgrx::pg_sys::Datum;
 
 use super::arguments::Arguments;
 use super::signature::Signature;
-use super::{State, intake};
+use super::state::State;
+use super::target;
 use crate::pg::{Call, Report, sql_function, text};
 use crate::rows::{Form, MAX_WORDS};
 
 macro_rules! transitions {
-    ($($name:ident: $signature:expr,)*) => {
-        $(sql_function!(
-            $name,
-            // SAFETY: the script declares each function with the arguments of its signature.
-            |call| unsafe { add(call, Some(&$signature)) },
-            // SAFETY: the same.
-            fast = |call| unsafe { try_add(call, Some(&const { $signature })) }
-        );)*
-
-        /// The signature of the transition function with this symbol, if it has only one.
-        pub fn signature_of(symbol: &CStr) -> Option<Signature> {
-            match symbol.to_str().ok()? {
-                $(stringify!($name) => Some($signature),)*
-                _ => None,
-            }
-        }
-    };
+    ($($name:ident)*) => {$(
+        const _: () = {
+            const KNOWN: Option<&Signature> = Signature::of(stringify!($name)).as_ref();
+            sql_function!(
+                unsafe $name,
+                // SAFETY: the script declares each function with the arguments of its signature.
+                |call| unsafe { add(call, KNOWN) },
+                // SAFETY: the same.
+                fast = |call| unsafe { try_add(call, KNOWN) }
+            );
+        };
+    )*};
 }
 
 transitions! {
-    inversions_add_value: Signature::VALUE,
-    inversions_add_value_approx: Signature::VALUE.with_accuracy(),
-    inversions_add_keyed: Signature::VALUE_KEY,
-    inversions_add_keyed_approx: Signature::VALUE_KEY.with_accuracy(),
-    inversions_add_keyed_epsilon: Signature::VALUE_KEY.with_epsilon(),
-    inversions_add_points: Signature::RED_BLUE,
-    inversions_add_points_approx: Signature::RED_BLUE.with_accuracy(),
-    inversions_add_xy: Signature::X_Y,
+    inversions_add_value inversions_add_value_approx
+    inversions_add_keyed inversions_add_keyed_approx inversions_add_keyed_epsilon
+    inversions_add_points inversions_add_points_approx
+    inversions_add_xy inversions_add_ordered
 }
-
-/// The symbol of the function that is told its signature.
-pub const ORDERED: &CStr = c"inversions_add_ordered";
-
-sql_function!(
-    inversions_add_ordered,
-    // SAFETY: the script declares the preamble, and the rest is checked against it.
-    |call| unsafe { add(call, None) },
-    // SAFETY: the same.
-    fast = |call| unsafe { try_add(call, None) }
-);
 
 /// Epsilon and delta, which start at argument `first`. With no delta, epsilon stands for both.
 #[inline(always)]
 fn parameters(call: Call, signature: &Signature, first: u8) -> [Option<f64>; 2] {
     [first, first + u8::from(signature.has_delta)]
-        .map(|at| call.arg(at.into()).map(|datum| f64::from_bits(datum.value() as u64)))
-}
-
-#[inline(always)]
-pub(super) fn base(call: Call, signature: &Signature) -> i64 {
-    signature.base.and_then(|at| call.arg(at.into())).map_or(0, |base| base.value() as i64)
+        .map(|at| call.datum(at.into()).map(|datum| f64::from_bits(datum.value() as u64)))
 }
 
 /// Adds the row if that is all there is to do.
@@ -73,30 +47,30 @@ pub(super) fn base(call: Call, signature: &Signature) -> i64 {
 /// The call has the signature `known`, or else is of the function that is told its own.
 #[inline(always)]
 unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
-    // Only an aggregate passes both a context and an `internal` that is not NULL.
-    let datum = call.arg(0).filter(|_| !call.info().context.is_null())?;
-    // SAFETY: an aggregate's state is what this function last returned.
+    let datum = call.datum(0).filter(|_| call.has_context())?;
+    // SAFETY: the caller is an aggregate, whose state is what this function last returned.
     let state = unsafe { &mut *datum.cast_mut_ptr::<State>() };
     let signature = known.unwrap_or(&state.signature);
     if let Some(first) = signature.accuracy {
         let Accuracy { epsilon, delta } = state.accuracy?;
-        (parameters(call, signature, first) == [Some(epsilon), Some(delta)]).then_some(())?;
+        if parameters(call, signature, first) != [Some(epsilon), Some(delta)] {
+            return None;
+        }
     }
-    let input = |at: usize| input(call, signature, at);
+    let input = |at: usize| signature.input(call, at);
     let mut skip = || {
         state.skipped += 1;
         Some(())
     };
     // SAFETY: the state's fields were made from these arguments' types, unless it converts.
     unsafe {
-        let added = match (signature.form, input(0)) {
+        let added = match (signature.form, known) {
             (Form::Coloured, _) if state.converts => return None,
-            (Form::Arrival | Form::Keyed, None) => skip(),
-            (Form::Arrival, Some(value)) if known.is_some() => state.rows.try_push_plain([value]),
-            (Form::Keyed, Some(value)) if known.is_some() => {
-                input(1).map_or_else(skip, |key| state.rows.try_push_plain([value, key]))
-            }
-            _ => state.rows.try_push(input, base(call, signature)),
+            (Form::Arrival | Form::Keyed, _) if input(0).is_none() => skip(),
+            (Form::Keyed, _) if input(1).is_none() => skip(),
+            (Form::Arrival, Some(_)) => state.rows.try_push::<1, false>(input, 0),
+            (Form::Keyed, Some(_)) => state.rows.try_push::<2, false>(input, 0),
+            _ => state.rows.try_push::<MAX_WORDS, false>(input, signature.base_of(call)),
         };
         added.or_else(|| try_add_wide(call, state)).map(|()| datum)
     }
@@ -108,52 +82,40 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
 /// The state's fields were made from the types of this call's arguments.
 #[inline(never)]
 unsafe fn try_add_wide(call: Call, State { rows, signature, .. }: &mut State) -> Option<()> {
-    // SAFETY: the caller's promise.
-    unsafe { rows.try_push_wide(|at| input(call, signature, at), base(call, signature)) }
-}
-
-#[inline(always)]
-fn input(call: Call, signature: &Signature, at: usize) -> Option<Datum> {
-    call.arg(signature.inputs().get(at)?.argument.into())
+    // SAFETY: the signature says which argument gives each field.
+    unsafe { rows.try_push::<MAX_WORDS, true>(|at| signature.input(call, at), signature.base_of(call)) }
 }
 
 /// # Safety
 /// As for [`try_add`].
 #[inline(always)]
 unsafe fn add(call: Call, known: Option<&Signature>) -> Option<Datum> {
-    // SAFETY: an aggregate's state is what this function last returned. A transition function
-    // caches nothing but its arguments.
-    let (state, arguments) = unsafe { (call.state::<State>(), || Arguments::of(call, known)) };
-    let state = state.unwrap_or_else(|| first_state(call, arguments()));
-    let signature = known.unwrap_or(&state.signature);
+    // SAFETY: an aggregate's state is what this function last returned, and rows copy what they
+    // are given. A transition function caches nothing but its arguments.
+    let (state, arguments) = unsafe { (call.state::<State>(), Arguments::of(call, known)) };
+    let state = state.unwrap_or_else(|| first_state(call, arguments));
+    let signature = &arguments.signature;
     state.require_accuracy(accuracy(call, signature));
-    let (mut datums, inputs) = ([None; MAX_WORDS], signature.inputs());
-    datums
-        .iter_mut()
-        .zip(inputs)
-        .for_each(|(datum, input)| *datum = call.arg(input.argument.into()));
-    // SAFETY: the state's fields and conversions were made from these arguments' types.
-    unsafe {
-        if state.converts {
-            for (point, conversion) in datums.iter_mut().zip(arguments().conversions) {
-                *point =
-                    point.and_then(|point| conversion.map_or(Some(point), |it| it.apply(point)));
-            }
+    let mut datums: [_; MAX_WORDS] = std::array::from_fn(|at| signature.input(call, at));
+    // SAFETY: the state's fields and the conversions were made from these arguments' types.
+    let is_added = unsafe {
+        for (point, conversion) in datums.iter_mut().zip(arguments.conversions) {
+            *point = point.and_then(|point| conversion.map_or(Some(point), |it| it.apply(point)));
         }
-        state.skipped +=
-            u64::from(!state.rows.push(&datums[..inputs.len()], base(call, signature)));
-    }
+        state.rows.push_datums(&datums, signature.base_of(call), call.memory())
+    };
+    state.skipped += u64::from(!is_added);
     state.datum()
 }
 
-fn first_state<'a>(call: Call, arguments: &Arguments) -> &'a mut State {
+fn first_state<'c>(call: Call<'c>, arguments: &Arguments) -> &'c mut State<'c> {
     let accuracy = accuracy(call, &arguments.signature);
-    // SAFETY: the arguments are this call's.
-    unsafe { arguments.check_key(call) };
+    arguments.check_key(call);
     let state = State::create(call, arguments.shape(), accuracy);
     state.signature = arguments.signature;
     state.converts = arguments.conversions.iter().any(Option::is_some);
-    intake::offer(call, state);
+    // SAFETY: the state was just made for this call.
+    unsafe { target::offer(call, state) };
     state
 }
 

@@ -5,6 +5,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, HeapTuple, Oid};
 
+use super::text;
+
 const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
 
 /// What `read` makes of the row of `catalog` whose first column is the OID `key`. With a null
@@ -19,7 +21,7 @@ pub unsafe fn find_row<T>(
     read: impl FnOnce(HeapTuple) -> T,
 ) -> Option<T> {
     let (mut test, mut found) = (pg_sys::ScanKeyData::default(), None);
-    // SAFETY: the caller's promise. The column's type is checked, and the row is read before the
+    // SAFETY: the index and the snapshot are fit for the scan. The column's type is checked, and the row is read before the
     // scan ends.
     unsafe {
         let table = pg_sys::try_relation_open(catalog, ACCESS_SHARE).as_mut()?;
@@ -75,34 +77,54 @@ fn functions_at(aggregate: Oid, columns: [i16; 2]) -> Option<[Oid; 2]> {
         let row =
             Some(pg_sys::SearchSysCache1(cache, aggregate.into())).filter(|it| !it.is_null())?;
         let functions =
-            columns.map(|at| super::to_oid(pg_sys::SysCacheGetAttr(cache, row, at, &mut false)));
+            columns.map(|at| Oid::from(pg_sys::SysCacheGetAttr(cache, row, at, &mut false).value() as u32));
         pg_sys::ReleaseSysCache(row);
         Some(functions)
     }
 }
 
 /// The symbol of `function`, if it is in this library. Only a superuser can declare such a one.
-/// The result lasts as long as the current memory context.
-pub fn own_symbol<'a>(function: Oid) -> Option<&'a CStr> {
-    (function.to_u32() >= pg_sys::FirstNormalObjectId).then_some(())?;
+pub fn own_symbol(function: Oid) -> Option<String> {
+    if function.to_u32() < pg_sys::FirstNormalObjectId {
+        return None;
+    }
     let (mut library, mut symbol) = (null_mut(), null_mut());
     // SAFETY: the function sets each to a new C string, or to null.
     unsafe {
         pg_sys::fmgr_symbol(function, &mut library, &mut symbol);
-        let name =
-            CStr::from_ptr(library.as_ref()?).to_bytes().rsplit(|&byte| byte == b'/').next()?;
-        (name == b"inversions").then(|| CStr::from_ptr(symbol))
+        let path = text::from_c(library.as_ref()?);
+        (path.rsplit('/').next() == Some("inversions")).then(|| text::from_c(symbol))
     }
 }
 
+pub fn function_name(function: Oid) -> Option<String> {
+    // SAFETY: the function returns a C string, or null.
+    unsafe { pg_sys::get_func_name(function).as_ref().map(|name| text::from_c(name)) }
+}
+
+pub fn argument_types(function: Oid) -> Vec<Oid> {
+    let (mut types, mut len) = (null_mut(), 0);
+    // SAFETY: the look-up gives a new array of `len` types, or raises an error.
+    unsafe {
+        pg_sys::get_func_signature(function, &mut types, &mut len);
+        std::slice::from_raw_parts(types, len as usize).to_vec()
+    }
+}
+
+/// The type itself, unless it is a domain.
+pub fn base_type(type_oid: Oid) -> Oid {
+    // SAFETY: this is a catalog look-up, which raises an error for an unknown type.
+    unsafe { pg_sys::getBaseType(type_oid) }
+}
+
 /// The function with this name and these arguments in the schema of the function `neighbour`.
-pub fn find_function(neighbour: Oid, name: &CStr, types: &[Oid]) -> Option<Oid> {
+pub fn find_function(neighbour: Oid, name: &str, types: &[Oid]) -> Option<Oid> {
     // SAFETY: the key of the cache is a name, a vector of types and a schema.
     let found = unsafe {
         pg_sys::GetSysCacheOid(
             pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32,
             pg_sys::Anum_pg_proc_oid as i16,
-            name.as_ptr().into(),
+            text::to_c(name).as_ptr().into(),
             pg_sys::buildoidvector(types.as_ptr(), types.len() as i32).into(),
             pg_sys::get_func_namespace(neighbour).into(),
             pg_sys::Datum::null(),
@@ -124,4 +146,21 @@ pub fn default_order(type_oid: Oid) -> Option<DefaultOrder> {
     let entry = unsafe { &*pg_sys::lookup_type_cache(type_oid, wanted as i32) };
     let order = DefaultOrder { less: entry.lt_opr, equal: entry.eq_opr, greater: entry.gt_opr };
     (order.less != Oid::INVALID).then_some(order)
+}
+
+/// The strategy number of a built-in operator in the default B-tree family of a type, and whether
+/// that is of the operator's negator. With `is_commuted`, its operands are taken the other way round.
+pub fn comparison(operator: Oid, is_commuted: bool, type_oid: Oid) -> Option<(u32, bool)> {
+    // SAFETY: these are catalog look-ups, and an entry of the type cache is never freed.
+    unsafe {
+        let operator = if is_commuted { pg_sys::get_commutator(operator) } else { operator };
+        let family = (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32)).btree_opf;
+        let strategy = |operator| pg_sys::get_op_opfamily_strategy(operator, family) as u32;
+        let equal = pg_sys::BTEqualStrategyNumber;
+        match strategy(operator) {
+            _ if operator.to_u32() >= pg_sys::FirstNormalObjectId => None,
+            0 => (strategy(pg_sys::get_negator(operator)) == equal).then_some((equal, true)),
+            found => Some((found, false)),
+        }
+    }
 }

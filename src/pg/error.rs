@@ -52,16 +52,19 @@ impl Report {
     }
 }
 
-/// Runs `body` for a caller in C. Nothing on the way back to that caller may need dropping.
+/// Runs `body` for a caller in C, and turns a panic into an error of PostgreSQL's.
+///
+/// # Safety
+/// That error jumps out, so no Rust frame on the way back to C may hold anything to drop.
 #[inline]
-pub fn guard<T>(body: impl FnOnce() -> T) -> T {
+pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: a backend has one thread.
     let handlers = unsafe { (pg_sys::PG_exception_stack, pg_sys::error_context_stack) };
     let panic = match catch_unwind(AssertUnwindSafe(body)) {
         Ok(result) => return result,
         Err(panic) => panic,
     };
-    // SAFETY: only entry points call this, and they hold nothing that a jump would skip. The
+    // SAFETY: this frame holds only the panic, and the caller vouches for the others. The
     // handlers are the caller's, which pgrx leaves unrestored if it fails to copy an error.
     unsafe {
         (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = handlers;

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
 
-use super::{cast, raw_pointers, text};
+use super::{any_node, cast, raw_pointers, text};
 
 /// An expression whose memory lasts for `'a`.
 #[derive(Clone, Copy)]
@@ -67,6 +67,56 @@ impl<'a> Expr<'a> {
             let is_text = constant.consttype == pg_sys::TEXTOID && !constant.constisnull;
             is_text.then(|| text::from_datum(constant.constvalue))
         }
+    }
+
+    /// The operand, if this only gives it another type with the same form.
+    pub fn relabelled(self) -> Option<Self> {
+        // SAFETY: the tag is that of the type, whose argument is part of the same tree.
+        unsafe { Some(Self::from_raw(cast::<pg_sys::RelabelType>(self.raw(), NodeTag::T_RelabelType)?.arg)) }
+    }
+
+    /// The operand of an `IS NULL` or an `IS NOT NULL`, and whether it is the first.
+    pub fn null_test(self) -> Option<(Self, bool)> {
+        // SAFETY: the tag is that of the type, whose argument is part of the same tree.
+        unsafe {
+            let test = cast::<pg_sys::NullTest>(self.raw(), NodeTag::T_NullTest)?;
+            Some((Self::from_raw(test.arg), test.nulltesttype == pg_sys::NullTestType::IS_NULL))
+        }
+    }
+
+    /// The operand of a `NOT`.
+    pub fn negated(self) -> Option<Self> {
+        // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
+        unsafe {
+            let call = cast::<pg_sys::BoolExpr>(self.raw(), NodeTag::T_BoolExpr)?;
+            Self::all_in(call.args).next().filter(|_| call.boolop == pg_sys::BoolExprType::NOT_EXPR)
+        }
+    }
+
+    /// An operator and its two operands.
+    pub fn binary_operator(self) -> Option<(Oid, [Self; 2])> {
+        // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
+        unsafe {
+            let call = cast::<pg_sys::OpExpr>(self.raw(), NodeTag::T_OpExpr)?;
+            Some((call.opno, Self::all_in(call.args).collect::<Vec<_>>().try_into().ok()?))
+        }
+    }
+
+    /// The fields, if this is a `ROW(...)`.
+    pub fn row_fields(self) -> Option<Vec<Self>> {
+        // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
+        unsafe { Some(Self::all_in(cast::<pg_sys::RowExpr>(self.raw(), NodeTag::T_RowExpr)?.args).collect()) }
+    }
+
+    /// Whether it has a node with one of these tags. Subqueries are not entered.
+    pub fn contains(self, tags: &[NodeTag]) -> bool {
+        // SAFETY: the walker takes any expression, and passes its nodes.
+        unsafe { any_node(self.raw(), &mut |node| tags.contains(&(*node).type_)) }
+    }
+
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: the function takes any expression.
+        unsafe { pg_sys::contain_volatile_functions(self.raw()) }
     }
 }
 

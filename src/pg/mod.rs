@@ -1,4 +1,8 @@
-//! The edge between Rust and PostgreSQL: calls, errors, memory and queries.
+//! The edge between Rust and PostgreSQL: calls, errors, memory, values, nodes and files.
+//!
+//! Each type here stands for one of PostgreSQL's, and checks what C code has to remember. A
+//! lifetime says how long the memory behind a handle lasts. A bare `Datum` or pointer proves
+//! nothing, so whatever trusts one is `unsafe`.
 
 mod allocator;
 mod attempt;
@@ -6,32 +10,47 @@ mod call;
 mod catalog;
 mod caught;
 mod error;
+mod executor;
 mod expr;
 mod line;
 mod memory;
+#[cfg(feature = "misuse")]
+#[path = "../../tests/misuse.rs"]
+mod misuse;
 mod node;
+mod numeric;
 pub mod planner;
 mod query;
 mod result;
 mod session;
+mod sort;
+pub mod temp_file;
 pub mod text;
+mod value;
+pub mod vec;
 
 pub use attempt::{Failure, attempt, lock};
+pub use call::Call;
 pub(crate) use call::sql_function;
-pub use call::{Call, array_of_oids, to_oid};
 pub use catalog::{
-    default_order, find_function, find_row, functions_of, is_distributed, own_symbol,
-    transitions_of,
+    base_type, comparison, default_order, find_function, find_row, function_name, functions_of, is_distributed,
+    own_symbol, transitions_of,
 };
 pub use caught::reserve_memory;
 pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll};
+pub use executor::{AggregateCall, PlanNode};
 pub use expr::Expr;
 pub use line::line_target;
-pub use memory::{Context, ContextVec, OwnedContext, boxed};
-pub use node::{
-    Methods, any_node, cast, column_of, integers, list, node, oid_array, oids, pointers,
-    raw_pointers,
-};
+pub use memory::{Context, ContextBox, ContextVec, OwnedContext};
+pub use node::{Methods, any_node, cast, column_of, integers, list, node, oids, pointers, raw_pointers};
+pub use numeric::Numeric;
 pub use query::{INTERNAL_QUERY, run};
 pub use result::{Field, ResultSet, composite};
-pub use session::{SettingsLevel, may_call, require_execute, with_settings};
+pub use session::{
+    SettingsLevel, define_plan_switch, may_call, replan, require_execute, reserve_prefix, temp_blocks,
+    temp_file_limit_kb, with_settings, work_mem,
+};
+pub use sort::{Abbreviator, Order, Tuplesort};
+pub use value::{Image, Type, Value, varlena_contents};
+
+pub const BLOCK_SIZE: usize = pgrx::pg_sys::BLCKSZ as usize;

@@ -27,14 +27,14 @@ unsafe fn cells<'a>(list: *const List) -> &'a [ListCell] {
 /// # Safety
 /// `list` is null or a list of pointers to `T` that lives, unchanged, for `'a`.
 pub unsafe fn pointers<'a, T: 'a>(list: *const List) -> impl Iterator<Item = &'a T> + Clone {
-    // SAFETY: the caller's promise.
+    // SAFETY: the cells of such a list point to `T`s.
     unsafe { cells(list).iter().map(|cell| &*cell.ptr_value.cast()) }
 }
 
 /// # Safety
 /// `list` is null or a list of OIDs that outlives the iterator, unchanged.
 pub unsafe fn oids(list: *const List) -> impl Iterator<Item = Oid> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the cells of such a list hold that member of the union.
     unsafe { cells(list).iter().map(|cell| cell.oid_value) }
 }
 
@@ -47,7 +47,8 @@ pub unsafe fn integers(list: *const List) -> impl Iterator<Item = c_int> {
 
 /// Moves a node to the current memory context.
 pub fn node<T>(value: T) -> *mut T {
-    Context::current().place(value)
+    // SAFETY: the current context is alive now, and the result is a raw pointer, which promises no more.
+    unsafe { Context::from_raw(pg_sys::CurrentMemoryContext) }.alloc(value)
 }
 
 /// A list of pointers in the current memory context.
@@ -79,7 +80,7 @@ pub unsafe fn any_node(expression: *mut Node, mut test: &mut dyn FnMut(*mut Node
                     || expression_tree_walker(node, visit, test)
             }
     }
-    // SAFETY: the caller's promise. The closure owns nothing.
+    // SAFETY: the walker takes any expression or list. The closure owns nothing.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(expression, (&raw mut test).cast())) }
 }
 
@@ -88,7 +89,7 @@ pub unsafe fn any_node(expression: *mut Node, mut test: &mut dyn FnMut(*mut Node
 /// # Safety
 /// `shape` is a tuple descriptor.
 pub unsafe fn column_of(shape: pg_sys::TupleDesc, at: usize) -> pg_sys::FormData_pg_attribute {
-    // SAFETY: the caller's promise. This kind of wrapper does not release the descriptor.
+    // SAFETY: this kind of wrapper checks the index, and does not release the descriptor.
     *unsafe { pgrx::PgTupleDesc::from_pg_unchecked(shape) }.get(at).expect("a column of the row")
 }
 
@@ -97,29 +98,16 @@ pub unsafe fn column_of(shape: pg_sys::TupleDesc, at: usize) -> pg_sys::FormData
 /// # Safety
 /// `list` is null or a list of pointers that outlives the iterator, unchanged.
 pub unsafe fn raw_pointers<T>(list: *const List) -> impl Iterator<Item = *mut T> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the cells of such a list hold that member of the union.
     unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
 }
 
-/// An array of `oid`, or of an alias of it, in the current memory context.
-pub fn oid_array(element: Oid, oids: &[Oid]) -> pg_sys::Datum {
-    let mut datums: Vec<pg_sys::Datum> = oids.iter().map(|&oid| oid.into()).collect();
-    // SAFETY: such a type is four bytes, passed by value.
-    unsafe {
-        pg_sys::construct_array(
-            datums.as_mut_ptr(),
-            datums.len() as c_int,
-            element,
-            4,
-            true,
-            pg_sys::TYPALIGN_INT as _,
-        )
-    }
-    .into()
-}
-
-/// A table of callbacks, which is never changed.
+/// A table of callbacks, for a static.
 pub struct Methods<T>(pub T);
 
-// SAFETY: a backend has one thread.
-unsafe impl<T> Sync for Methods<T> {}
+// SAFETY: these tables hold only a static name and addresses of functions.
+unsafe impl Sync for Methods<pg_sys::CustomPathMethods> {}
+// SAFETY: the same.
+unsafe impl Sync for Methods<pg_sys::CustomScanMethods> {}
+// SAFETY: the same.
+unsafe impl Sync for Methods<pg_sys::CustomExecMethods> {}

@@ -37,7 +37,7 @@ pub unsafe fn run(
         mydest: pg_sys::CommandDest::DestTuplestore,
     };
     let mut receiver = Receiver { base, type_oid, visit };
-    // SAFETY: the caller's promise. The list is made with room for every argument. It and the
+    // SAFETY: the plan's tables are locked. The list is made with room for every argument. It and the
     // receiver outlive the execution.
     unsafe {
         let params = pg_sys::makeParamList(arguments.len() as c_int);
@@ -68,7 +68,7 @@ extern "C-unwind" fn stop(_: *mut DestReceiver) {}
 
 unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, to: *mut DestReceiver) -> bool {
     // SAFETY: `to` is a `Receiver`, and the slot holds a row, whose type is checked first.
-    guard(|| unsafe {
+    let take_row = || unsafe {
         let Receiver { type_oid, visit, .. } = &mut *to.cast();
         if pg_sys::SPI_gettypeid((*slot).tts_tupleDescriptor, 1) != *type_oid {
             let message = "another extension changed the result type of an internal query";
@@ -79,6 +79,8 @@ unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, to: *mut DestRece
         if !is_null {
             visit(value);
         }
-    });
+    };
+    // SAFETY: this frame holds nothing to drop.
+    unsafe { guard(take_row) };
     true
 }

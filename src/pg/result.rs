@@ -1,34 +1,55 @@
 //! Results of more than one field: a row, or a set of rows.
 
-use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid, TupleDesc};
 
-use super::{Call, Report, SqlState, text};
+use super::value::Plain;
+use super::{Call, Report, SqlState, Value, text};
 
-/// A value and its type.
+/// A field of a result.
 #[derive(Clone, Copy)]
-pub struct Field {
-    pub type_oid: Oid,
-    pub datum: Option<Datum>,
+pub enum Field<'a> {
+    Null,
+    Value(Value<'a>),
+    Text(&'a str),
 }
 
-impl Field {
-    /// A number, boolean or OID. An `Option` of one may be NULL.
-    pub fn of<T: IntoDatum + Copy>(value: T) -> Self {
-        Self { type_oid: T::type_oid(), datum: value.into_datum() }
+impl<T: Plain> From<T> for Field<'_> {
+    fn from(value: T) -> Self {
+        Self::Value(Value::of(value))
+    }
+}
+
+impl<T: Plain> From<Option<T>> for Field<'_> {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Null, Self::from)
+    }
+}
+
+impl<'a> Field<'a> {
+    /// A number, a boolean or a `regclass`. An `Option` of one may be NULL.
+    pub fn of(value: impl Into<Self>) -> Self {
+        value.into()
     }
 
-    pub fn text(value: &str) -> Self {
-        Self { type_oid: pg_sys::TEXTOID, datum: Some(text::to_datum(value)) }
+    pub fn text_or_null(value: Option<&'a str>) -> Self {
+        value.map_or(Self::Null, Self::Text)
     }
 
-    pub fn text_or_null(value: Option<&str>) -> Self {
-        Self { type_oid: pg_sys::TEXTOID, datum: value.map(text::to_datum) }
+    /// Its type and a datum, which for a `text` is in the current context.
+    fn typed(self) -> Option<(Oid, Datum)> {
+        match self {
+            Self::Null => None,
+            Self::Value(value) => Some((value.type_oid(), value.datum())),
+            Self::Text(value) => Some((pg_sys::TEXTOID, text::to_datum(value))),
+        }
     }
+}
 
-    pub fn regclass(relation: impl Into<Option<Oid>>) -> Self {
-        Self { type_oid: pg_sys::REGCLASSOID, datum: relation.into().map(Datum::from) }
-    }
+pub(super) fn refuse_type() -> ! {
+    let message = "result type does not match the inversions library";
+    Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message)
+        .hint("Run ALTER EXTENSION inversions UPDATE.")
+        .raise()
 }
 
 /// Splits `fields` as PostgreSQL wants them, after checking that they are what `shape` expects.
@@ -36,54 +57,48 @@ impl Field {
 /// # Safety
 /// `shape` is a tuple descriptor.
 unsafe fn split<const N: usize>(shape: TupleDesc, fields: [Field; N]) -> ([Datum; N], [bool; N]) {
-    // SAFETY: the caller's promise. Attributes are looked up only if there are that many.
+    let fields = fields.map(Field::typed);
+    // SAFETY: attributes are looked up only if the descriptor has that many.
     let matches = unsafe {
         (*shape).natts as usize == N
-            && (1..).zip(fields).all(|(at, it)| pg_sys::SPI_gettypeid(shape, at) == it.type_oid)
+            && (1..).zip(fields).all(|(at, it)| it.is_none_or(|it| pg_sys::SPI_gettypeid(shape, at) == it.0))
     };
     if !matches {
-        let message = "result type does not match the inversions library";
-        Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message)
-            .hint("Run ALTER EXTENSION inversions UPDATE.")
-            .raise();
+        refuse_type();
     }
-    (fields.map(|it| it.datum.unwrap_or(Datum::null())), fields.map(|it| it.datum.is_none()))
+    (fields.map(|it| it.map_or(Datum::null(), |it| it.1)), fields.map(|it| it.is_none()))
 }
 
 /// A value of the row type that the function returns.
-///
-/// # Safety
-/// The function returns a named row type, and caches nothing else.
-pub unsafe fn composite<const N: usize>(call: Call, fields: [Field; N]) -> Datum {
-    // SAFETY: the descriptor is copied to the cache's own context, and the fields match it.
-    unsafe {
-        let shape = *call.cached(|context| {
-            let row_type = pg_sys::get_func_rettype((*call.info().flinfo).fn_oid);
-            context.enter(|| pg_sys::lookup_rowtype_tupdesc_copy(row_type, -1))
-        });
-        let (mut datums, mut nulls) = split(shape, fields);
-        let tuple = pg_sys::heap_form_tuple(shape, datums.as_mut_ptr(), nulls.as_mut_ptr());
-        pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
-    }
+pub fn composite<'c, const N: usize>(call: Call<'c>, fields: [Field; N]) -> Value<'c> {
+    let row_type = call.result_type();
+    // SAFETY: the look-up raises an error for anything but a row type. The fields match its
+    // descriptor, and the tuple is made in the call's memory.
+    call.memory().enter(|| unsafe {
+        let shape = pgrx::PgTupleDesc::from_pg(pg_sys::lookup_rowtype_tupdesc(row_type, -1));
+        let (mut datums, mut nulls) = split(shape.as_ptr(), fields);
+        let tuple = pg_sys::heap_form_tuple(shape.as_ptr(), datums.as_mut_ptr(), nulls.as_mut_ptr());
+        Value::new(row_type, pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data))
+    })
 }
 
 /// The rows of a set-returning function.
-pub struct ResultSet(*mut pg_sys::ReturnSetInfo);
+pub struct ResultSet<'c>(Call<'c>);
 
-impl ResultSet {
-    pub fn new(call: Call) -> Self {
+impl<'c> ResultSet<'c> {
+    pub fn new(call: Call<'c>) -> Self {
         // SAFETY: the function raises an error unless the caller takes a set, and then fills in
         // `resultinfo`.
         unsafe { pg_sys::InitMaterializedSRF(call.raw(), pg_sys::MAT_SRF_USE_EXPECTED_DESC) };
-        Self(call.info().resultinfo.cast())
+        Self(call)
     }
 
     pub fn push<const N: usize>(&mut self, fields: [Field; N]) {
-        // SAFETY: the store and its descriptor last for the query, and the fields match.
+        // SAFETY: the store and its descriptor outlast the call, and the fields match.
         unsafe {
-            let (store, shape) = ((*self.0).setResult, (*self.0).setDesc);
-            let (mut datums, mut nulls) = split(shape, fields);
-            pg_sys::tuplestore_putvalues(store, shape, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let set = *(*self.0.raw()).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let (mut datums, mut nulls) = split(set.setDesc, fields);
+            pg_sys::tuplestore_putvalues(set.setResult, set.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
         }
     }
 }

@@ -7,11 +7,17 @@ use std::ffi::{CStr, CString, c_char};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::Value;
+
+pub fn from_bytes(bytes: &[u8]) -> String {
+    bytes.iter().map(|&byte| char::from(byte)).collect()
+}
+
 /// # Safety
 /// `text` points to a C string.
 pub unsafe fn from_c(text: *const c_char) -> String {
-    // SAFETY: the caller's promise.
-    unsafe { CStr::from_ptr(text) }.to_bytes().iter().map(|&byte| char::from(byte)).collect()
+    // SAFETY: the string ends with a zero, and is copied at once.
+    from_bytes(unsafe { CStr::from_ptr(text) }.to_bytes())
 }
 
 pub fn to_c(text: &str) -> CString {
@@ -22,7 +28,7 @@ pub fn to_c(text: &str) -> CString {
 /// # Safety
 /// `datum` is of type `text`.
 pub unsafe fn from_datum(datum: Datum) -> String {
-    // SAFETY: the caller's promise. The function detoasts, and returns a C string.
+    // SAFETY: the function detoasts a `text`, and returns a C string.
     unsafe { from_c(pg_sys::text_to_cstring(datum.cast_mut_ptr())) }
 }
 
@@ -49,23 +55,25 @@ pub fn type_name(type_oid: Oid) -> String {
     unsafe { from_c(pg_sys::format_type_be(type_oid)) }
 }
 
+pub fn qualified_type_name(type_oid: Oid) -> String {
+    // SAFETY: the function returns a C string or raises an error.
+    unsafe { from_c(pg_sys::format_type_be_qualified(type_oid)) }
+}
+
+pub fn collation_name(collation: Oid) -> String {
+    // SAFETY: the function returns a C string or raises an error.
+    unsafe { from_c(pg_sys::generate_collation_name(collation)) }
+}
+
 /// A `float8` as PostgreSQL spells it.
 pub fn float(value: f64) -> String {
     // SAFETY: the function returns a C string for any value.
     unsafe { from_c(pg_sys::float8out_internal(value)) }
 }
 
-/// The first `chars` characters of a datum as its type spells it, with an ellipsis for the rest.
-///
-/// # Safety
-/// `datum` is of that type.
-pub unsafe fn output(type_oid: Oid, datum: Datum, chars: usize) -> String {
-    let (mut function, mut is_varlena) = (Oid::INVALID, false);
-    // SAFETY: the caller's promise. An output function returns a C string.
-    unsafe {
-        pg_sys::getTypeOutputInfo(type_oid, &mut function, &mut is_varlena);
-        clipped(CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum)), chars)
-    }
+/// The first `chars` characters of a value as its type spells it, with an ellipsis for the rest.
+pub fn output(value: Value, chars: usize) -> String {
+    value.with_output(|spelt| clipped(spelt, chars))
 }
 
 fn clipped(bytes: &CStr, chars: usize) -> String {

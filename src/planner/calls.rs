@@ -1,25 +1,23 @@
 //! Finds the extension's own objects that can serve a call.
 
-use std::ffi::CStr;
-
 use pgrx::pg_sys::{self, Oid};
 
 use crate::aggregate::ORDERED;
 use crate::pg;
 
 /// The aggregates that are told their order, by the final function that they share.
-const TWINS: [(&CStr, &CStr); 4] = [
-    (c"inversions_count", c"inversions_ordered_count"),
-    (c"inversions_ratio", c"inversions_ordered_ratio"),
-    (c"inversions_estimate", c"inversions_ordered_estimate"),
-    (c"inversions_sortedness", c"inversions_ordered_sortedness"),
+const TWINS: [(&str, &str); 4] = [
+    ("inversions_count", "inversions_ordered_count"),
+    ("inversions_ratio", "inversions_ordered_ratio"),
+    ("inversions_estimate", "inversions_ordered_estimate"),
+    ("inversions_sortedness", "inversions_ordered_sortedness"),
 ];
 
 /// The function of this library with this name and no arguments, if the caller may call it.
 /// `neighbour` is any function of the extension.
-pub fn own_function(neighbour: Oid, name: &CStr) -> Option<Oid> {
+pub fn own_function(neighbour: Oid, name: &str) -> Option<Oid> {
     pg::find_function(neighbour, name, &[])
-        .filter(|&found| pg::may_call(found) && pg::own_symbol(found) == Some(name))
+        .filter(|&found| pg::may_call(found) && pg::own_symbol(found).as_deref() == Some(name))
 }
 
 /// The aggregate that ends with the final function `last` and is told its order, if the caller
@@ -30,5 +28,5 @@ pub fn twin(last: Oid) -> Option<Oid> {
     let types = [pg_sys::REGPROCEDUREARRAYOID, pg_sys::TEXTOID, pg_sys::ANYOID];
     let twin = pg::find_function(last, name, &types).filter(|&it| pg::may_call(it))?;
     let [transition, own_last] = pg::functions_of(twin)?;
-    (pg::own_symbol(transition) == Some(ORDERED) && own_last == last).then_some(twin)
+    (pg::own_symbol(transition).as_deref() == Some(ORDERED) && own_last == last).then_some(twin)
 }

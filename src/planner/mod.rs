@@ -16,12 +16,12 @@ use crate::pg::planner::Planner;
 use crate::pg::{Call, cast, sql_function};
 pub use page_scan::install_hook;
 
-sql_function!(inversions_support, support);
+sql_function!(unsafe inversions_support, support);
 
 /// # Safety
 /// The argument is NULL or a request from the planner.
 unsafe fn support(call: Call) -> Option<Datum> {
-    let request = call.arg(0)?.cast_mut_ptr::<pg_sys::Node>();
+    let request = call.datum(0)?.cast_mut_ptr::<pg_sys::Node>();
     // SAFETY: the request is a node. Only one for an aggregate's cost has a root and no `node`,
     // and it is made once the scans and joins of that root are planned.
     let planner = unsafe {

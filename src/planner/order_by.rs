@@ -7,7 +7,7 @@ use pgrx::pg_sys::Oid;
 
 use super::calls;
 use super::ties::{self, Needs, Position};
-use crate::aggregate::{Input, PREAMBLE, Signature, signature_of};
+use crate::aggregate::{Input, PREAMBLE, Signature};
 use crate::pg;
 use crate::pg::planner::{Aggref, Planner, Rel, Settings, SortKey};
 use crate::rows::{Column, Form, Nulls};
@@ -78,7 +78,7 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
         has_call_without_keys: !calls.iter().all(has_keys),
         postgres_sorts: calls.iter().zip(&twins).any(|(it, twin)| has_keys(it) && twin.is_none()),
         others_sort,
-        arrival: calls::own_function(calls[0].last, c"inversions_arrival"),
+        arrival: calls::own_function(calls[0].last, "inversions_arrival"),
     };
     let position = ties::settle(source, &needs);
 
@@ -125,7 +125,7 @@ impl<'p> Ours<'p> {
     /// `None` unless the call is one of ours that may be changed.
     fn new(call: Aggref<'p>) -> Option<Self> {
         let [transition, last] = pg::functions_of(call.function())?;
-        let signature = signature_of(pg::own_symbol(transition)?)?;
+        let signature = Signature::of(&pg::own_symbol(transition)?)?;
         let may_change = !call.is_distinct() && pg::may_call(call.function());
         may_change.then_some(Self { call, signature, last })
     }

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, CustomPath, List, NodeTag, PlannerInfo, RelOptInfo};
 
-use crate::aggregate::{ORDERED, Signature, signature_of};
+use crate::aggregate::{ORDERED, Signature};
 use crate::pg::planner::{Path, Planner, Rel, Transition};
 use crate::pg::{self, Expr};
 use crate::rows::Form;
@@ -54,7 +54,7 @@ fn takes_pages(state: &Transition) -> Option<bool> {
             let words = state.arguments.get(1)?.text_constant()?;
             Signature::parse(&words, state.arguments.len() as u8)?
         }
-        false => signature_of(symbol)?,
+        false => Signature::of(&symbol)?,
     };
     let argument = |number: u8| state.arguments[usize::from(number) - 1];
     let mut inputs: Vec<Expr> = signature.inputs().iter().map(|it| argument(it.argument)).collect();
@@ -62,13 +62,9 @@ fn takes_pages(state: &Transition) -> Option<bool> {
     if signature.has_place && inputs.pop()?.tag() != NodeTag::T_PlaceHolderVar {
         return None;
     }
-    // SAFETY: the arguments are expressions.
-    let (fields, is_constant) = unsafe {
-        let fields = inputs.iter().map(|it| scan::fixed_column(it.raw()));
-        (fields.collect::<Option<Vec<_>>>()?, |at| scan::is_constant(argument(at).raw()))
-    };
-    // SAFETY: this is a catalog look-up.
-    let base_type = |at: usize| unsafe { pg_sys::getBaseType(fields[at].vartype) };
+    let fields = inputs.into_iter().map(scan::fixed_column).collect::<Option<Vec<_>>>()?;
+    let is_constant = |at| scan::is_constant(argument(at));
+    let base_type = |at: usize| pg::base_type(fields[at].vartype);
     let has_one_accuracy = signature
         .accuracy
         .is_none_or(|at| is_constant(at) && is_constant(at + u8::from(signature.has_delta)));
@@ -103,8 +99,7 @@ fn is_plain(path: Path) -> bool {
 }
 
 fn is_scannable(path: Path) -> bool {
-    // SAFETY: each is a condition on the table alone.
-    let is_simple = |it: &Expr| unsafe { scan::Condition::new(it.raw()) }.is_some();
+    let is_simple = |&it: &Expr| scan::Condition::new(it).is_some();
     path.kind() == NodeTag::T_SeqScan
         && path.rel().is_heap()
         && !path.is_parameterized()
@@ -122,13 +117,10 @@ fn custom_path(scan: Path) -> Path {
         _: *mut List,
     ) -> *mut pg_sys::Plan {
         // SAFETY: the planner passes the path's relation, and its conditions in order.
-        pg::guard(|| unsafe {
-            scan::plan(
-                (*relation).relid,
-                targets,
-                pg_sys::extract_actual_clauses(conditions, false),
-            )
-        })
+        unsafe {
+            let conditions = || pg_sys::extract_actual_clauses(conditions, false);
+            pg::guard(|| scan::plan((*relation).relid, targets, conditions()))
+        }
     }
     static METHODS: pg::Methods<pg_sys::CustomPathMethods> =
         pg::Methods(pg_sys::CustomPathMethods {

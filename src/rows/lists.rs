@@ -14,17 +14,17 @@ const FEW: usize = 32;
 /// The rows in one order: that of arrival, unless their runs can be put in a better one.
 pub struct Reader<'a> {
     pub(super) ws: &'a Workspace<'a>,
-    pub(super) rows: &'a Rows,
+    pub(super) rows: &'a Rows<'a>,
     runs: Vec<Range<usize>>,
 }
 
-impl Rows {
+impl Rows<'_> {
     pub fn reader<'a>(&'a self, ws: &'a Workspace) -> Result<Reader<'a>> {
         // Values without keys are kept apart, and only their order ties them to their rows.
         let runs = match self.shape.form {
             _ if !self.values.is_empty() => Vec::new(),
-            _ if self.shape.has_place => self.lanes.runs_by(self.shape.fields.len() - 1)?,
-            Form::Keyed => self.lanes.runs_by(1)?,
+            _ if self.shape.has_place => self.store.runs_by(self.shape.fields.len() - 1)?,
+            Form::Keyed => self.store.runs_by(1)?,
             _ => Vec::new(),
         };
         Ok(Reader { ws, rows: self, runs })
@@ -55,7 +55,7 @@ impl<'a> Reader<'a> {
             drop(keys);
             return work(List::Coloured(&points));
         }
-        let (nulls, mut present) = (in_order(self.nulls()?)?, Tape::new(self.ws, points.count())?);
+        let (nulls, mut present) = (in_order(self.nulls())?, Tape::new(self.ws, points.count())?);
         let (mut all, mut each_nulls) =
             (Sequence::<Coloured>::new(&points), Sequence::new(&*nulls));
         while let Some(nulls) = each_nulls.next()? {
@@ -72,13 +72,13 @@ impl<'a> Reader<'a> {
 
     /// The values in sequence, if they are so few that setting up their lists would be most of the work.
     fn few_values<'r>(&self, room: &'r mut [i64; FEW]) -> Option<&'r [i64]> {
-        let Rows { shape, words, lanes, .. } = self.rows;
+        let Rows { shape, width, store, .. } = self.rows;
         let is_plain = shape.form != Form::Coloured
             && self.rows.values.is_empty()
             && self.rows.nulls_seen == 0;
         let (all, room) =
-            (lanes.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
-        let row = |at: i64| &all[at as usize * words..][..*words];
+            (store.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
+        let row = |at: i64| &all[at as usize * width..][..*width];
         let by_value = shape.form == Form::Keyed || shape.has_place;
         let tie = |at: i64| if by_value { row(at)[0] } else { at };
         let keys = if shape.form == Form::Keyed { 1..2 } else { 1..shape.fields.len() };
@@ -115,7 +115,7 @@ impl<'a> Reader<'a> {
             return Ok(shape.form == Form::Keyed);
         }
         let mut first = [0];
-        self.words(shape.fields.len() - 1)?.read(0, &mut first)?;
+        self.words(shape.fields.len() - 1).read(0, &mut first)?;
         Ok(first == [0])
     }
 
@@ -125,10 +125,10 @@ impl<'a> Reader<'a> {
             return Ok(vec![self.values(None)?]);
         }
         let [blue, red] = self.colours()?;
-        let is_null = |at: usize| -> Result<Words<'a>> {
-            Ok(Box::new(Mapped(self.nulls()?, move |nulls: i64| nulls >> at & 1)))
+        let is_null = |at: usize| -> Words<'a> {
+            Box::new(Mapped(self.nulls(), move |nulls: i64| nulls >> at & 1))
         };
-        Ok(vec![is_null(1)?, red, is_null(0)?, blue])
+        Ok(vec![is_null(1), red, is_null(0), blue])
     }
 
     /// The rows of the keyed form, in no promised order.
@@ -158,7 +158,7 @@ impl<'a> Reader<'a> {
         for (at, field) in shape.fields.iter().enumerate().skip(shape.values()) {
             if self.rows.nulls_seen >> at & 1 == 1 {
                 let side = if field.nulls == Nulls::First { -1 } else { 1 };
-                keys.push(Box::new(Mapped(self.nulls()?, move |nulls: i64| {
+                keys.push(Box::new(Mapped(self.nulls(), move |nulls: i64| {
                     side * (nulls >> at & 1)
                 })));
             }
@@ -167,11 +167,11 @@ impl<'a> Reader<'a> {
         Ok(keys)
     }
 
-    pub(super) fn words(&self, at: usize) -> Result<Words<'a>> {
-        Ok(Box::new(self.rows.lanes.lane(at, &self.runs)?))
+    pub(super) fn words(&self, at: usize) -> Words<'a> {
+        Box::new(self.rows.store.column(at, &self.runs))
     }
 
-    fn nulls(&self) -> Result<Words<'a>> {
+    fn nulls(&self) -> Words<'a> {
         self.words(self.rows.shape.fields.len())
     }
 
@@ -179,7 +179,7 @@ impl<'a> Reader<'a> {
     fn field(&self, at: usize, dictionary: Option<&mut Dictionary>) -> Result<Words<'a>> {
         let field = self.rows.shape.fields[at];
         if field.column.kind.is_some() {
-            return self.words(at);
+            return Ok(self.words(at));
         }
         let mut ranks: Words = Box::new(self.rows.values_of(at).ranks(self.ws, dictionary)?);
         if self.rows.nulls_seen >> at & 1 == 1 {
@@ -191,7 +191,7 @@ impl<'a> Reader<'a> {
     /// Each row's blue and red key or rank.
     fn colours(&self) -> Result<[Words<'a>; 2]> {
         if self.rows.value().kind.is_some() {
-            return Ok([self.words(0)?, self.words(1)?]);
+            return Ok([self.words(0), self.words(1)]);
         }
         self.spread(&self.rows.values_of(0).ranks(self.ws, None)?, [0, 1])
     }
@@ -202,7 +202,7 @@ impl<'a> Reader<'a> {
         ranks: &dyn Source<i64>,
         fields: [usize; N],
     ) -> Result<[Words<'a>; N]> {
-        let (nulls, mut lists) = (self.nulls()?, Vec::new());
+        let (nulls, mut lists) = (self.nulls(), Vec::new());
         for _ in fields {
             lists.push(Tape::new(self.ws, self.rows.count)?);
         }

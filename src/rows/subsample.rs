@@ -10,7 +10,7 @@ use inversions_core::{
 
 use super::lists::{Reader, borrowed};
 use super::ranking::Sequence;
-use super::records::{Cursor, Form, MAX_WORDS, Rows};
+use super::records::{Form, MAX_WORDS, Rows, Values};
 use super::views::{Mapped, Numbers, Words};
 use crate::pg::{self, OwnedContext};
 use crate::storage::Pool;
@@ -31,7 +31,7 @@ impl Reader<'_> {
         drop(keys);
         estimate(&mut |drawn| {
             let memory = OwnedContext::new();
-            let mut sample = Rows::new(Pool::of(memory.get(), None), shape);
+            let mut sample = Rows::new(Pool::of(memory.get()), shape);
             match &numbers {
                 None => self.copy_rows(&mut sample, &mut || {
                     Ok(drawn.next().map(|at| Pair { key: at as i64, value: at as i64 }))
@@ -87,11 +87,9 @@ impl Reader<'_> {
         next: &mut dyn FnMut() -> Result<Option<Pair>>,
     ) -> Result<()> {
         let (rows, fields) = (self.rows, self.rows.shape.fields);
-        let lanes = (0..rows.words).map(|at| self.words(at)).collect::<Result<Vec<_>>>()?;
-        let mut lanes: Vec<_> = lanes.iter().map(|lane| Sequence::new(&**lane)).collect();
-        let spools: Vec<_> =
-            rows.values.iter().map(|values| values.spool.records::<u8>()).collect();
-        let mut cursors: Vec<_> = spools.iter().map(|spool| Cursor::new(spool, 0)).collect();
+        let columns: Vec<_> = (0..rows.width).map(|at| self.words(at)).collect();
+        let mut columns: Vec<_> = columns.iter().map(|words| Sequence::new(&**words)).collect();
+        let mut cursors: Vec<_> = rows.values.iter().map(Values::cursor).collect();
         let wide = |nulls: i64| {
             (0..fields.len())
                 .filter(move |&at| fields[at].column.kind.is_none() && nulls >> at & 1 == 0)
@@ -103,20 +101,21 @@ impl Reader<'_> {
             let number = drawn.key as u64;
             let mut copies = 0;
             while wanted == Some(drawn) {
-                (wanted, copies) = (next()?, copies + 1);
+                wanted = next()?;
+                copies += 1;
             }
             if let (&[home], 0) = (&homes[..], rows.nulls_seen) {
                 (passed..number).for_each(|_| cursors[home].skip());
             } else if !homes.is_empty() {
                 for skipped in passed..number {
                     let nulls =
-                        if rows.nulls_seen == 0 { 0 } else { lanes[fields.len()].at(skipped)? };
+                        if rows.nulls_seen == 0 { 0 } else { columns[fields.len()].at(skipped)? };
                     wide(nulls).for_each(|at| cursors[rows.home_of(at)].skip());
                 }
             }
             passed = number + 1;
-            for (word, lane) in row.iter_mut().zip(&mut lanes) {
-                *word = lane.at(number)?;
+            for (word, column) in row.iter_mut().zip(&mut columns) {
+                *word = column.at(number)?;
             }
             if rows.shape.has_place {
                 // The copies of a row are to stay as they are added, even if ties go by value.
@@ -124,21 +123,19 @@ impl Reader<'_> {
             }
             // All the blue copies of a row go before its red ones, so that they do not pair.
             let is_split = copies > 1 && rows.shape.form == Form::Coloured;
-            let (nulls, starts): (_, [u64; MAX_WORDS]) = (
-                row[fields.len()],
-                std::array::from_fn(|at| cursors.get(at).map_or(0, |it| it.at)),
-            );
+            let nulls = row[fields.len()];
+            cursors.iter_mut().for_each(|cursor| cursor.save());
             for &absent in if is_split { &[0b10, 0b01][..] } else { &[0] } {
                 for _ in 0..copies {
-                    cursors.iter_mut().zip(starts).for_each(|(cursor, start)| cursor.at = start);
+                    cursors.iter_mut().for_each(|cursor| cursor.restore());
                     for at in wide(nulls) {
-                        let value = cursors[rows.home_of(at)].field(fields[at].column);
+                        let value = cursors[rows.home_of(at)].next();
                         if absent >> at & 1 == 0 {
                             sample.push_value(at, value);
                         }
                     }
                     row[fields.len()] = nulls | absent;
-                    sample.push_words(&row[..rows.words]);
+                    sample.push_words(&row[..rows.width]);
                 }
             }
         }

@@ -1,56 +1,43 @@
 //! A sequential scan that adds a page of rows at a time to the states of the aggregate above it.
 //!
-//! PostgreSQL's own heap scan reads each page and lists its visible rows, so snapshots, pruning,
-//! serializable conflicts and the sharing of pages among workers are all as usual. `page` takes
-//! the columns from those rows, `condition` filters them, and `feed` hands them to the states.
+//! The executor moves one row at a time: the scan fills a slot, the aggregate evaluates its
+//! arguments, and the function manager calls the transition function. That costs more than the
+//! count itself, so even an aggregate that did nothing could not be quicker than `sum`.
 //!
-//! The node returns its first row as any scan does, which makes the aggregate set up its states.
-//! It goes on returning rows for as long as they are not [on offer](crate::aggregate::Intake).
+//! This node skips those steps. PostgreSQL's own heap scan still reads each page and lists its
+//! visible rows, so snapshots, pruning, serializable conflicts and the sharing of pages among
+//! workers are all as usual. `page` takes the columns from those rows as arrays of keys,
+//! `condition` filters them, and `feed` hands them to the states.
+//!
+//! The `Agg` above is PostgreSQL's own, and keeps its checks of privileges, its `HAVING` and its
+//! final functions. The node returns its first row as any scan does, which makes the aggregate set
+//! up its states. It goes on returning rows until all of them are [targets](crate::aggregate::Target),
+//! and then fills them directly and reports the end of the table.
 
 mod condition;
 mod feed;
 mod node;
 mod page;
 
-use pgrx::pg_sys::{self, Node, NodeTag};
+use pgrx::pg_sys::{self, NodeTag};
 
-use crate::pg::{self, cast};
+use crate::pg::{self, Expr};
 use crate::rows::kind_of;
 pub use condition::Condition;
 pub use node::{NAME, plan, register};
 pub use page::CTID;
 
 /// The column or `ctid` that `expression` is, if it has a fixed-width key.
-///
-/// # Safety
-/// `expression` is an expression that lives for `'a`.
-pub unsafe fn fixed_column<'a>(expression: *const Node) -> Option<&'a pg_sys::Var> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let kind = |node: *const Node| kind_of(pg_sys::getBaseType(pg_sys::exprType(node)));
-        if let Some(relabelled) = cast::<pg_sys::RelabelType>(expression, NodeTag::T_RelabelType) {
-            return fixed_column(relabelled.arg.cast())
-                .filter(|_| kind(expression) == kind(relabelled.arg.cast()));
-        }
-        let is_readable = |it: &&pg_sys::Var| it.varattno > 0 || it.varattno == CTID;
-        cast(expression, NodeTag::T_Var).filter(is_readable).filter(|_| kind(expression).is_some())
+pub fn fixed_column(expression: Expr) -> Option<pg_sys::Var> {
+    let kind = |it: Expr| kind_of(pg::base_type(it.type_oid()));
+    if let Some(operand) = expression.relabelled() {
+        return fixed_column(operand).filter(|_| kind(expression) == kind(operand));
     }
+    expression.var().filter(|it| (it.varattno > 0 || it.varattno == CTID) && kind(expression).is_some())
 }
 
 /// Whether `expression` has one value throughout a scan.
-///
-/// # Safety
-/// `expression` is an expression.
-pub unsafe fn is_constant(expression: *mut Node) -> bool {
-    let varies = [
-        NodeTag::T_Var,
-        NodeTag::T_PlaceHolderVar,
-        NodeTag::T_SubPlan,
-        NodeTag::T_AlternativeSubPlan,
-    ];
-    // SAFETY: the caller's promise.
-    unsafe {
-        !pg::any_node(expression, &mut |node| varies.contains(&(*node).type_))
-            && !pg_sys::contain_volatile_functions(expression)
-    }
+pub fn is_constant(expression: Expr) -> bool {
+    let varies = [NodeTag::T_Var, NodeTag::T_PlaceHolderVar, NodeTag::T_SubPlan, NodeTag::T_AlternativeSubPlan];
+    !expression.contains(&varies) && !expression.is_volatile()
 }

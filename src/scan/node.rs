@@ -10,8 +10,8 @@ use pgrx::pg_sys::{
 use super::condition::{Condition, Filter};
 use super::feed::Feed;
 use super::page::Page;
-use crate::aggregate::Intake;
-use crate::pg::{self, Context, Methods, guard};
+use crate::aggregate::Target;
+use crate::pg::{self, Context, Expr, Methods, PlanNode, guard, vec};
 
 pub const NAME: &CStr = c"InversionsPageScan";
 
@@ -74,7 +74,7 @@ struct Pass {
     /// The first row of the page that has not been dealt with.
     next: usize,
     has_returned_row: bool,
-    feeds: Option<Vec<Feed>>,
+    feeds: Option<Vec<Feed<'static>>>,
 }
 
 /// Runs `body` for a callback from the executor.
@@ -82,18 +82,16 @@ struct Pass {
 /// # Safety
 /// `node` was made by [`create`].
 unsafe fn with_state<T>(node: *mut CustomScanState, body: impl FnOnce(&mut State) -> T) -> T {
-    // SAFETY: the caller's promise.
-    guard(|| body(unsafe { &mut *node.cast() }))
+    // SAFETY: the node is a `State`, and the executor calls this frame, which holds nothing.
+    unsafe { guard(|| body(&mut *node.cast())) }
 }
 
 extern "C-unwind" fn create(_: *mut CustomScan) -> *mut Node {
     let mut base = CustomScanState { methods: &METHODS.0, ..Default::default() };
     base.ss.ps.type_ = NodeTag::T_CustomScanState;
-    guard(|| {
-        Context::current()
-            .own(State { base, conditions: Vec::new(), pass: None, is_done: false })
-            .cast()
-    })
+    let state = || State { base, conditions: Vec::new(), pass: None, is_done: false };
+    // SAFETY: the executor calls this frame, which holds nothing, in the query's own context.
+    unsafe { guard(|| std::ptr::from_mut(Context::from_raw(pg_sys::CurrentMemoryContext).own(state())).cast()) }
 }
 
 unsafe extern "C-unwind" fn begin(
@@ -114,10 +112,10 @@ unsafe extern "C-unwind" fn begin(
                 pg_sys::table_slot_callbacks(table),
             );
             pg_sys::ExecAssignScanProjectionInfo(scan);
-            for clause in pg::raw_pointers((*(*scan).ps.plan).qual) {
+            for clause in Expr::all_in((*(*scan).ps.plan).qual) {
                 let condition =
                     Condition::new(clause).expect("a condition that the planner accepted");
-                let constant = condition.constant().map(|it| pg_sys::ExecInitExpr(it, scan.cast()));
+                let constant = condition.constant().map(|it| pg_sys::ExecInitExpr(it.raw().cast(), scan.cast()));
                 state.conditions.push((condition, constant));
             }
         });
@@ -147,10 +145,9 @@ impl State {
             let Some(feeds) = &mut pass.feeds else {
                 if !std::mem::replace(&mut pass.has_returned_row, true) {
                     // This row is not to be taken for the end of another partition's last run.
-                    Intake::all_for(&scan.ps)
-                        .into_iter()
-                        .flatten()
-                        .for_each(|mut it| it.rows().lanes.start_run());
+                    // SAFETY: the scan is being asked for a row, and drops the targets at once.
+                    let targets = unsafe { Target::all_for(PlanNode::from_raw(&scan.ps)) };
+                    targets.into_iter().flatten().for_each(|mut it| it.rows().store.start_run());
                 }
                 pass.next += 1;
                 // SAFETY: the caller's promise. That row is on the pinned page.
@@ -224,7 +221,7 @@ impl Pass {
             .iter()
             .map(|it| page.want(it.0.column.varattno).expect("a column with keys"));
         let filters = columns.map(|column| (column, None)).collect();
-        pg::boxed(Self { page, filters, next: 0, has_returned_row: false, feeds: None })
+        vec::boxed(Self { page, filters, next: 0, has_returned_row: false, feeds: None })
     }
 
     /// # Safety
@@ -263,9 +260,10 @@ impl Pass {
     unsafe fn find_states(&mut self, scan: &pg_sys::ScanState, conditions: &[Prepared]) {
         // SAFETY: the caller's promise.
         unsafe {
-            let feed = |intake| Feed::new(intake, &*scan.ps.plan, &mut self.page);
-            self.feeds =
-                Intake::all_for(&scan.ps).and_then(|all| all.into_iter().map(feed).collect());
+            let outputs = pg::pointers::<pg_sys::TargetEntry>((*scan.ps.plan).targetlist);
+            let outputs = vec::collect(outputs.map(|it| Expr::from_raw(it.expr)));
+            let feed = |target| Feed::new(target, &outputs, &mut self.page);
+            self.feeds = Target::all_for(PlanNode::from_raw(&scan.ps)).and_then(|all| all.into_iter().map(feed).collect());
             // The feeds may want more columns of the same rows.
             if self.feeds.is_some() {
                 self.read(scan, conditions);
@@ -344,12 +342,12 @@ unsafe extern "C-unwind" fn estimate_shared(
     _: *mut ParallelContext,
 ) -> usize {
     // SAFETY: the node has begun.
-    guard(|| unsafe {
+    unsafe { guard(|| {
         pg_sys::table_parallelscan_estimate(
             (*node).ss.ss_currentRelation,
             (*(*node).ss.ps.state).es_snapshot,
         )
-    })
+    }) }
 }
 
 unsafe extern "C-unwind" fn initialize_shared(
@@ -371,9 +369,9 @@ unsafe extern "C-unwind" fn reinitialize_shared(
     shared: *mut c_void,
 ) {
     // SAFETY: the node has begun, and `shared` was initialised for it.
-    guard(|| unsafe {
+    unsafe { guard(|| {
         pg_sys::table_parallelscan_reinitialize((*node).ss.ss_currentRelation, shared.cast())
-    });
+    }) };
 }
 
 unsafe extern "C-unwind" fn attach_shared(
@@ -382,8 +380,8 @@ unsafe extern "C-unwind" fn attach_shared(
     shared: *mut c_void,
 ) {
     // SAFETY: the node has begun, and `shared` was initialised for it.
-    guard(|| unsafe {
+    unsafe { guard(|| {
         (*node).ss.ss_currentScanDesc =
             pg_sys::table_beginscan_parallel((*node).ss.ss_currentRelation, shared.cast());
-    });
+    }) };
 }

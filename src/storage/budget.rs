@@ -1,13 +1,19 @@
 //! The memory that all the states of one plan node may take together.
 //!
-//! Each sorted grouping set has a memory context of its own, so a context is too small a unit.
+//! An aggregate is expected to keep within `work_mem`, but PostgreSQL does not hold it to that.
+//! Hash aggregation looks at its memory only when it makes a group, and never evicts one. If each
+//! state spilled at `work_mem`, a thousand groups could take a thousand times as much.
+//!
+//! So the buffers of all states draw on one budget. A buffer grows while there is some to spare,
+//! and otherwise is written out and used again. Nothing is taken back from another state, so the
+//! groups that come first keep their rows in memory, and later ones spill in small pieces.
+//!
+//! The budget belongs to the plan node, and not to a memory context, because each sorted grouping
+//! set has a context of its own. A [`Pool`](super::Pool) gives its share back when it ends.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 
-use pgrx::pg_sys::PlanState;
-
-use crate::pg::{Context, OrRaise};
-use crate::settings;
+use crate::pg::{self, Context};
 
 pub struct Budget {
     limit: usize,
@@ -15,28 +21,10 @@ pub struct Budget {
     used: Cell<usize>,
 }
 
-/// The budget of each node of a query.
-#[derive(Default)]
-struct Budgets(RefCell<Vec<(*const PlanState, &'static Budget)>>);
-
 impl Budget {
-    /// A budget of `work_mem`, for holding in `context` or one below it.
-    pub fn new(context: Context) -> &'static Self {
-        // SAFETY: the value lasts as long as the context.
-        unsafe { &*context.place(Self { limit: settings::work_mem(), used: Cell::new(0) }) }
-    }
-
-    /// The budget of a running node, for holding in that node's memory.
-    pub fn of(node: &PlanState) -> &'static Self {
-        // SAFETY: a running node's executor state and its memory outlast the node's own memory.
-        let memory = unsafe { Context::new((*node.state).es_query_cxt) };
-        let mut all = memory.shared(Budgets::default).0.borrow_mut();
-        if let Some(known) = all.iter().find(|it| std::ptr::eq(it.0, node)) {
-            return known.1;
-        }
-        all.try_reserve(1).or_raise();
-        all.push((node, Self::new(memory)));
-        all[all.len() - 1].1
+    /// The budget with this `key` in `context`. A new one has `work_mem`.
+    pub fn of(context: Context<'_>, key: usize) -> &Self {
+        context.shared(key, || Self { limit: pg::work_mem(), used: Cell::new(0) })
     }
 
     pub(super) fn spare(&self) -> usize {

@@ -14,7 +14,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use pgrx::pg_sys::{self, FileSet, Oid};
 
-use crate::pg::Context;
+use crate::pg::{Context, PlanNode};
 
 /// The number of the workers' set. PostgreSQL's own numbers stay below `i32::MAX`.
 const WORKERS_SET: u32 = u32::MAX;
@@ -115,11 +115,11 @@ pub struct ParallelRun(Cell<bool>);
 
 impl ParallelRun {
     /// Starts the run of the query that has this memory, unless this process is a worker.
-    pub fn start(query: Context) -> Option<&'static Self> {
+    pub fn start(query: Context<'_>) -> Option<&Self> {
         if leader().is_some() {
             return None;
         }
-        let run = query.shared(Self::default);
+        let run = query.shared(0, Self::default);
         run.0.set(true);
         RUNNING.set(RUNNING.get() + 1);
         Some(run)
@@ -154,13 +154,11 @@ fn leader() -> Option<i32> {
 }
 
 /// The set for the files of a running query, and the launch to name them after.
-pub fn of(query: &pg_sys::EState) -> (FileSet, Launch) {
+pub fn of(node: PlanNode) -> (FileSet, Launch) {
     // A query that a worker runs from within a function has no shared memory, and no leader that
     // knows of it.
-    let Some(creator_pid) = leader().filter(|_| !query.es_query_dsa.is_null()) else {
-        // SAFETY: the query is running, so its memory is alive.
-        let memory = unsafe { Context::new(query.es_query_cxt) };
-        return (memory.shared(|| OwnSet(new_set())).0, Launch::default());
+    let Some(creator_pid) = leader().filter(|_| node.has_shared_memory()) else {
+        return (node.query_memory().shared(0, || OwnSet(new_set())).0, Launch::default());
     };
     let set = FileSet { creator_pid, number: WORKERS_SET, ..new_set() };
     // SAFETY: a parallel worker has an entry, whose argument is the handle of its shared memory.

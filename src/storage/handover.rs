@@ -1,20 +1,27 @@
-//! Temp files that a partial aggregate writes and a final one reads, perhaps in another process.
+//! Hands a partial state from the process that built it to the one that finishes it.
 //!
-//! A state can be far larger than the 1 GB that a worker may send, so it sends a file's name.
+//! PostgreSQL sends a partial state as a `bytea` in a row, and a row is limited to 1 GB. A state
+//! that holds every value of its group can be far larger, and a query must not fail because its
+//! plan went parallel. Copying would also be a waste, since such a state is mostly on disk already.
+//!
+//! So the pool of a partial aggregate spills to a named file that other processes can open. A large
+//! state is flushed there, and its [serial form](super::serial) has only the file's name and the
+//! extents. The combine function adds those to the final state, which reads them where they lie.
+//!
 //! The writer cannot know when the reader is done, so such a file normally stays until the query
-//! ends. PostgreSQL counts only open files against `temp_file_limit`, so closed ones count here.
+//! ends. [`file_set`] sees to deleting it then. PostgreSQL counts only open files against
+//! `temp_file_limit`, so the closed ones are counted here.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{CString, c_int};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use inversions_wire::FileName;
-use pgrx::pg_sys::{self, AggState, FileSet, Oid};
+use pgrx::pg_sys::{self, FileSet, Oid};
 
 use super::file_set::{self, Launch};
-use super::temp_file::TempFile;
-use crate::pg::{self, Context, OrRaise, Report, SqlState};
-use crate::settings;
+use crate::pg::temp_file::TempFile;
+use crate::pg::{self, PlanNode, Report, SqlState, vec};
 
 const O_RDONLY: c_int = 0;
 
@@ -23,45 +30,40 @@ const WORKER_SHIFT: u32 = 48;
 
 /// The closed files that one query has handed over from this process.
 #[derive(Default)]
-struct Parked {
+struct Closed {
     bytes: Cell<u64>,
-    /// The file and its size, for each node without groups.
-    latest: RefCell<Vec<(*const AggState, FileName, u64)>>,
+    /// The ID of each node without groups, with its file and the file's size.
+    latest: RefCell<Vec<(usize, FileName, u64)>>,
 }
 
-/// A plan node that sends partial states. It is for holding in that node's memory.
+/// A plan node that sends partial states.
 #[derive(Clone, Copy)]
-pub struct Sender {
-    node: *const AggState,
-    query: *const pg_sys::EState,
-    parked: &'static Parked,
+pub struct Sender<'q> {
+    node: PlanNode<'q>,
+    closed: &'q Closed,
     has_groups: bool,
 }
 
-impl Sender {
+impl<'q> Sender<'q> {
     /// `None` unless `node` sends its states to another node of the same query.
-    pub fn of(node: &pg_sys::PlanState) -> Option<Self> {
-        // SAFETY: a plan state is a node.
-        let node = unsafe { pg::cast::<AggState>(node, pg_sys::NodeTag::T_AggState) }?;
-        (node.aggsplit & pg_sys::AGGSPLITOP_SERIALIZE != 0).then_some(())?;
-        let query = node.ss.ps.state;
-        // SAFETY: a running node's executor state and its memory outlast the node's own memory.
-        let parked = unsafe { Context::new((*query).es_query_cxt) }.shared(Parked::default);
-        let has_groups = node.aggstrategy != pg_sys::AggStrategy::AGG_PLAIN;
-        Some(Self { node, query, parked, has_groups })
+    pub fn of(node: PlanNode<'q>) -> Option<Self> {
+        node.splits(pg_sys::AGGSPLITOP_SERIALIZE).then(|| Self {
+            node,
+            closed: node.query_memory().shared(0, Closed::default),
+            has_groups: node.has_groups(),
+        })
     }
 
     pub(super) fn create(self) -> (FileName, TempFile) {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         // A node without groups needs a second file only if it is rerun, which voids the first.
-        let mut latest = self.parked.latest.borrow_mut();
-        if let Some(at) = latest.iter().position(|file| file.0 == self.node) {
+        let mut latest = self.closed.latest.borrow_mut();
+        if let Some(at) = latest.iter().position(|file| file.0 == self.node.id()) {
             let (_, name, len) = latest.swap_remove(at);
-            self.parked.bytes.update(|bytes| bytes - len);
+            self.closed.bytes.update(|bytes| bytes - len);
             delete(name);
         }
-        // SAFETY: the query outlasts the node.
-        let (set, launch) = file_set::of(unsafe { &*self.query });
+        let (set, launch) = file_set::of(self.node);
         let name = FileName {
             set_creator: set.creator_pid,
             set_number: set.number,
@@ -72,18 +74,14 @@ impl Sender {
         };
         let (set, text) = locate(name);
         // SAFETY: the file keeps a pointer to its set, so that goes in the file's own context.
-        let file = unsafe {
-            TempFile::adopt(|| {
-                pg_sys::BufFileCreateFileSet(Context::current().place(set), text.as_ptr())
-            })
-        };
+        let file = unsafe { TempFile::adopt(|| pg_sys::BufFileCreateFileSet(pg::node(set), text.as_ptr())) };
         (name, file)
     }
 
     /// Raises an error if a file of `len` bytes is too much beside the closed ones.
     pub(super) fn check_limit(self, len: u64) {
-        if let Some(kb) = settings::temp_file_limit_kb()
-            && self.parked.bytes.get() + len > 1024 * kb
+        if let Some(kb) = pg::temp_file_limit_kb()
+            && self.closed.bytes.get() + len > 1024 * kb
         {
             let message = format!("temporary file size exceeds temp_file_limit ({kb}kB)");
             Report::new(SqlState::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, message).raise();
@@ -95,22 +93,20 @@ impl Sender {
         if !handed_over {
             return delete(name);
         }
-        self.parked.bytes.update(|bytes| bytes + len);
+        self.closed.bytes.update(|bytes| bytes + len);
         if !self.has_groups {
-            let mut latest = self.parked.latest.borrow_mut();
-            latest.try_reserve(1).or_raise();
-            latest.push((self.node, name, len));
+            vec::push(&mut self.closed.latest.borrow_mut(), (self.node.id(), name, len));
         }
     }
 }
 
-pub fn open(name: FileName) -> TempFile {
+pub(super) fn open(name: FileName) -> TempFile {
     let (set, text) = locate(name);
     // SAFETY: the file keeps a pointer to its set, so that goes in the file's own context.
     unsafe {
         TempFile::adopt(|| {
             pg_sys::BufFileOpenFileSet(
-                Context::current().place(set),
+                pg::node(set),
                 text.as_ptr(),
                 O_RDONLY,
                 false,

@@ -1,21 +1,23 @@
 //! Where rows wait between the transition function and the final function.
+//!
+//! A state keeps its rows in a [`ColumnStore`] and in [`Spool`]s. Their buffers draw on the
+//! `budget` of the plan node, and overflow to the temp file of their [`Pool`]. A partial state is
+//! put in `serial` form for the leader, and a large one goes as a file, by `handover`.
 
 mod budget;
+mod column_store;
 mod file_set;
 mod handover;
-mod lanes;
-mod parcel;
 mod pool;
 mod scratchpad;
+mod serial;
 mod spool;
-mod temp_file;
 
+pub use column_store::ColumnStore;
 pub use file_set::ParallelRun;
-pub use lanes::Lanes;
-pub use parcel::{Packing, Unpacking};
 pub use pool::Pool;
 pub use scratchpad::with_workspace;
-pub use spool::Spool;
-pub use temp_file::install_hook;
+pub use serial::{Deserializer, Serializer};
+pub use spool::{Records, Spool};
 
-pub const BLOCK_SIZE: usize = pgrx::pg_sys::BLCKSZ as usize;
+pub use crate::pg::BLOCK_SIZE;

@@ -1,27 +1,25 @@
 //! One temp file for all the states in a memory context, and their share of a [`Budget`].
 //!
-//! Hash aggregation keeps many groups at once and never evicts one. If each could fill
-//! `work_mem` and open a file, a thousand groups would take a thousand of both.
+//! Hash aggregation keeps many groups at once, and a file for each would be too many.
 
 use std::cell::{Cell, RefCell};
 
 use inversions_wire::FileName;
-use pgrx::pg_sys::PlanState;
 
 use super::budget::Budget;
 use super::handover::{self, Sender};
-use super::temp_file::{TempFile, is_aborting};
-use crate::pg::{Context, OrRaise};
+use crate::pg::temp_file::{TempFile, is_aborting};
+use crate::pg::{Call, Context, PlanNode, vec};
 
-pub struct Pool {
-    pub context: Context,
+pub struct Pool<'m> {
+    pub context: Context<'m>,
     /// That or a context above it, which lasts from one group to the next.
-    pub lasting: Context,
-    budget: &'static Budget,
+    pub lasting: Context<'m>,
+    budget: &'m Budget,
     /// Bytes in the buffers of its own states.
     used: Cell<usize>,
     /// Set if the states are partial, and so may be handed over.
-    sender: Option<Sender>,
+    sender: Option<Sender<'m>>,
     file: RefCell<Option<OwnFile>>,
     /// Files that partial states have handed over.
     received: RefCell<Vec<FileName>>,
@@ -38,21 +36,35 @@ struct OwnFile {
 pub type FileId = u64;
 pub const OWN_FILE: FileId = u64::MAX;
 
-impl Pool {
-    /// The pool of `context`, which belongs to the plan's `node` if there is one. It ends, and
-    /// closes its file, when the context is reset.
-    pub fn of(context: Context, node: Option<&PlanState>) -> &'static Self {
-        context.shared(|| Self {
+impl<'m> Pool<'m> {
+    /// The pool of `context`. It ends, and closes its file, when the context is reset.
+    pub fn of(context: Context<'m>) -> &'m Self {
+        // SAFETY: there is no node.
+        unsafe { Self::in_node(context, None) }
+    }
+
+    /// The pool of the calling aggregate's states.
+    pub fn of_aggregate(call: Call<'m>) -> &'m Self {
+        // SAFETY: an aggregate's context is part of its node's memory.
+        unsafe { Self::in_node(call.aggregate_context(), Some(call.aggregate_node())) }
+    }
+
+    /// # Safety
+    /// The query of `node` outlasts `context`.
+    unsafe fn in_node(context: Context<'m>, node: Option<PlanNode<'m>>) -> &'m Self {
+        let lasting = node.map_or(context, PlanNode::query_memory);
+        let make = || Self {
             context,
-            // SAFETY: a running node's executor state and its memory outlast the node's own memory.
-            lasting: node
-                .map_or(context, |node| unsafe { Context::new((*node.state).es_query_cxt) }),
-            budget: node.map_or_else(|| Budget::new(context), Budget::of),
+            lasting,
+            budget: Budget::of(lasting, node.map_or(0, PlanNode::id)),
             used: Cell::new(0),
             sender: node.and_then(Sender::of),
             file: RefCell::new(None),
             received: RefCell::default(),
-        })
+        };
+        // SAFETY: a pool borrows from `context` and from the query. Its budget is made before it,
+        // and so is dropped after it.
+        unsafe { context.shared_borrowing::<Pool<'static>, _>(0, make) }
     }
 
     pub(super) fn spare(&self) -> usize {
@@ -105,8 +117,7 @@ impl Pool {
         let mut received = self.received.borrow_mut();
         let known = received.iter().rposition(|&other| other == name);
         known.unwrap_or_else(|| {
-            received.try_reserve(1).or_raise();
-            received.push(name);
+            vec::push(&mut received, name);
             received.len() - 1
         }) as FileId
     }
@@ -118,7 +129,7 @@ impl Pool {
     }
 }
 
-impl Drop for Pool {
+impl Drop for Pool<'_> {
     fn drop(&mut self) {
         self.budget.resized(self.used.get(), 0);
         let Some(OwnFile { file, len, name, handed_over }) = self.file.get_mut().take() else {

@@ -6,14 +6,13 @@ use std::io;
 use inversions_core::{Host, Workspace};
 
 use super::BLOCK_SIZE;
-use super::temp_file::TempFile;
+use crate::pg::temp_file::TempFile;
 use crate::pg::{self, OrRaise};
-use crate::settings;
 
 /// Runs `work` with `work_mem` of memory, and a temp file if it needs one.
 pub fn with_workspace<T>(work: impl FnOnce(&Workspace) -> inversions_core::Result<T>) -> T {
     let scratchpad = Scratchpad(RefCell::new(None));
-    work(&Workspace::new(&scratchpad, settings::work_mem())).or_raise()
+    work(&Workspace::new(&scratchpad, pg::work_mem())).or_raise()
 }
 
 struct Scratchpad(RefCell<Option<TempFile>>);

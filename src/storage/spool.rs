@@ -9,8 +9,8 @@ use inversions_wire::FileName;
 
 use super::BLOCK_SIZE;
 use super::pool::{FileId, OWN_FILE, Pool};
-use super::temp_file::TempFile;
-use crate::pg::{ContextVec, OrRaise};
+use crate::pg::temp_file::TempFile;
+use crate::pg::{ContextVec, vec};
 
 const FIRST_BUFFER: usize = 256;
 
@@ -31,18 +31,18 @@ struct Extent {
 }
 
 #[repr(C)]
-pub struct Spool {
-    buffer: ContextVec<u8>,
-    extents: ContextVec<Extent>,
-    pool: &'static Pool,
+pub struct Spool<'m> {
+    buffer: ContextVec<'m, u8>,
+    extents: ContextVec<'m, Extent>,
+    pool: &'m Pool<'m>,
 }
 
-impl Spool {
-    pub fn new(pool: &'static Pool) -> Self {
+impl<'m> Spool<'m> {
+    pub fn new(pool: &'m Pool<'m>) -> Self {
         Self { buffer: ContextVec::new(), extents: ContextVec::new(), pool }
     }
 
-    pub fn pool(&self) -> &'static Pool {
+    pub fn pool(&self) -> &'m Pool<'m> {
         self.pool
     }
 
@@ -140,7 +140,7 @@ impl Spool {
 
     /// Moves everything to a file that another process can read, if the pool's is of that kind.
     /// Returns its name, and the offset and length of each extent.
-    pub fn hand_over(&mut self) -> Option<(FileName, impl ExactSizeIterator<Item = (u64, u64)>)> {
+    pub(super) fn hand_over(&mut self) -> Option<(FileName, impl ExactSizeIterator<Item = (u64, u64)>)> {
         if !self.pool.can_hand_over() || self.extents.iter().any(|extent| extent.file != OWN_FILE) {
             return None;
         }
@@ -150,7 +150,7 @@ impl Spool {
     }
 
     /// Takes on what another spool has handed over, without copying it.
-    pub fn receive(&mut self, name: FileName, extents: impl Iterator<Item = (u64, u64)>) {
+    pub(super) fn receive(&mut self, name: FileName, extents: impl Iterator<Item = (u64, u64)>) {
         self.spill();
         let file = self.pool.receive(name);
         extents.for_each(|(offset, len)| self.add_extent(file, offset, len));
@@ -163,7 +163,7 @@ impl Spool {
 }
 
 pub struct Records<'s, T> {
-    spool: &'s Spool,
+    spool: &'s Spool<'s>,
     /// The received files that have been opened so far.
     received: RefCell<Vec<(FileId, TempFile)>>,
     item: PhantomData<T>,
@@ -176,8 +176,7 @@ impl<T> Records<'_, T> {
         }
         let mut files = self.received.borrow_mut();
         let at = files.iter().rposition(|file| file.0 == id).unwrap_or_else(|| {
-            files.try_reserve(1).or_raise();
-            files.push((id, self.spool.pool.open_received(id)));
+            vec::push(&mut files, (id, self.spool.pool.open_received(id)));
             files.len() - 1
         });
         files[at].1.read_at(offset, bytes);
@@ -199,7 +198,8 @@ impl<T: Pod> Source<T> for Records<'_, T> {
             }
             let (now, later) = out.split_at_mut((extent.end - at).min(out.len() as u64) as usize);
             self.read_file(extent.file, extent.offset + at - extent.start, now);
-            (at, out) = (at + now.len() as u64, later);
+            at += now.len() as u64;
+            out = later;
         }
         if !out.is_empty() {
             out.copy_from_slice(&buffer[(at - self.spool.spilled()) as usize..][..out.len()]);

@@ -12,22 +12,37 @@ use inversions_core::{Merger, Part, Refusal, Result, Sketch, Source, Workspace};
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::finals::{Tally, bigint, exact, final_function};
+use super::finals::{Tally, bigint, exact};
 use super::scalars::Scalar;
-use super::{State, portable};
-use crate::pg::{self, Call, Field, Report, SqlState, sql_function, text};
-use crate::rows::{self, Column, Form, Rows, Shape};
+use super::arguments::require_order;
+use super::portable;
+use super::state::State;
+use crate::pg::{self, Call, Field, Report, SqlState, Value, sql_function, text};
+use crate::rows::{self, Column, Rows, Shape};
 use crate::storage::with_workspace;
 use numerics::Numerics;
 
 const DEFAULT_EPSILON: f64 = 0.05;
 
-final_function!(inversions_sketch, build);
-sql_function!(inversions_add_sketch, add);
-sql_function!(inversions_merge, merge);
+// SAFETY: the script uses each of these as the final function of an aggregate that gives a sketch.
+sql_function!(unsafe inversions_sketch, |call| unsafe { finish(call, build) });
+// SAFETY: the same.
+sql_function!(unsafe inversions_merge, |call| unsafe { finish(call, merge) });
+sql_function!(unsafe inversions_add_sketch, add);
 sql_function!(inversions_bounds, bounds);
 
-fn build(call: Call, state: Option<&mut State>) -> Option<Datum> {
+/// # Safety
+/// The first argument is a `State` or NULL, and the result is a sketch.
+unsafe fn finish(call: Call, make: fn(Call, Option<&State>) -> Option<Sketch>) -> Option<Datum> {
+    // SAFETY: the state is only read.
+    let state = unsafe { call.state::<State>() };
+    Some(stored::encode(call, &make(call, state.as_deref())?).datum())
+}
+
+fn build(call: Call, state: Option<&State>) -> Option<Sketch> {
+    if state.is_none() {
+        require_order(call);
+    }
     let rows = state.as_ref().map(|it| &it.rows);
     let scalars = Scalar::of_arguments(call, rows, "inversion_sketch_agg");
     let epsilon =
@@ -48,11 +63,10 @@ fn build(call: Call, state: Option<&mut State>) -> Option<Datum> {
         columns: [&none; 2],
         is_rounded: [false; 2],
     };
-    let sketch = with_workspace(|ws| match rows {
+    Some(with_workspace(|ws| match rows {
         Some(rows) => build_from(ws, rows, &empty),
         None => Sketch::build(ws, &empty),
-    });
-    Some(stored::to_datum(&sketch))
+    }))
 }
 
 /// `empty` has the types and the epsilon.
@@ -61,7 +75,7 @@ fn build_from(ws: &Workspace, rows: &Rows, empty: &Part) -> Result<Sketch> {
     let (mut is_rounded, mut digests) = ([false; 2], None);
     let mut column = |field: usize| -> Result<Box<dyn Source<i64>>> {
         if empty.types[field] != widening::NUMERIC {
-            return Ok(Box::new(rows.lanes.lane(field, &[])?));
+            return Ok(Box::new(rows.store.column(field, &[])));
         }
         let numerics = Numerics::read(ws, rows, field, field == 0)?;
         is_rounded[field] = numerics.is_rounded;
@@ -84,26 +98,17 @@ fn fields() -> [rows::Field; 2] {
 /// # Safety
 /// The arguments are a `State` that this made, or NULL, and a sketch.
 unsafe fn add(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
+    let create = || State::create(call, Shape::keyed(&fields()), None);
+    // SAFETY: the rows copy the sketch, which serves as a `bytea`.
     unsafe {
-        let create = || {
-            State::create(
-                call,
-                Shape { form: Form::Keyed, fields: &fields(), has_place: false },
-                None,
-            )
-        };
         let state = call.state::<State>().unwrap_or_else(create);
-        state.rows.push(&[call.arg(1), Some(false.into())], 0);
+        state.rows.push_datums(&[call.datum(1), Some(false.into())], 0, call.memory());
         state.datum()
     }
 }
 
-/// # Safety
-/// The argument is a `State` or NULL.
-unsafe fn merge(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
-    let rows = &unsafe { call.state::<State>() }?.rows;
+fn merge(_: Call, state: Option<&State>) -> Option<Sketch> {
+    let rows = &state?.rows;
     if rows.shape.fields != fields() {
         portable::invalid("it does not hold sketches");
     }
@@ -111,7 +116,7 @@ unsafe fn merge(call: Call) -> Option<Datum> {
     let mut types = None;
     loop {
         match with_workspace(|ws| merge_as(ws, rows, types)) {
-            Ok(merged) => return merged.as_ref().map(stored::to_datum),
+            Ok(merged) => return merged,
             Err(wider) => types = Some(wider),
         }
     }
@@ -123,12 +128,11 @@ fn merge_as(
     rows: &Rows,
     mut types: Option<[u8; 2]>,
 ) -> Result<std::result::Result<Option<Sketch>, [u8; 2]>> {
-    let (sketches, mut room) = (rows.values_of(0), Vec::new());
-    let mut merger = Some(Merger::new(ws, sketches.spool.len())?);
+    let sketches = rows.values_of(0);
+    let mut merger = Some(Merger::new(ws, sketches.spool().len())?);
     sketches.each(|_, value| {
         pg::poll();
-        // SAFETY: the caller checked that the values are of type `bytea`.
-        let mut sketch = unsafe { stored::from_datum(value.to_datum(&mut room)) };
+        let mut sketch = stored::read(pg::varlena_contents(value.bytes()).expect("a bytea"));
         let own = sketch.types();
         let so_far = types.unwrap_or(own);
         let common = widening::common_types(so_far, own)
@@ -163,19 +167,15 @@ fn refuse_merge(refusal: Refusal) -> ! {
     Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message).raise()
 }
 
-/// # Safety
-/// The argument is a sketch.
-unsafe fn bounds(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
-    let bounds = unsafe { stored::from_datum(call.arg(0)?) }.bounds();
+fn bounds(call: Call<'_>) -> Option<Value<'_>> {
+    let bounds = stored::read(stored::argument(call)?).bounds();
     let estimate = bounds.estimate.map(|inversions| Tally { rows: bounds.rows, inversions });
     let fields = [
         bigint(bounds.rows),
         bigint(bounds.low),
         bigint(bounds.high),
-        Field { type_oid: pg_sys::INT8OID, datum: estimate.and_then(Tally::count) },
-        Field { type_oid: pg_sys::FLOAT8OID, datum: estimate.and_then(Tally::ratio) },
+        estimate.and_then(Tally::count).map_or(Field::Null, Field::Value),
+        estimate.and_then(Tally::ratio).map_or(Field::Null, Field::Value),
     ];
-    // SAFETY: the function returns a named row type.
-    Some(unsafe { pg::composite(call, fields) })
+    Some(pg::composite(call, fields))
 }

@@ -1,13 +1,10 @@
 //! A column of `numeric` as the keys of the nearest `float8`, with what that rounding hides.
 
-use std::ffi::CStr;
-
 use inversions_core::{Pair, Result, Sketch, Source, Tape, Workspace};
-use pgrx::pg_sys;
 
-use super::widening::float_key;
-use crate::pg::{self, OwnedContext};
-use crate::rows::Rows;
+use crate::aggregate::scalars::each_decimal;
+use crate::pg;
+use crate::rows::{Rows, float_key};
 
 /// Decimals of up to this many digits all have different `float8` values.
 pub const SURE_DIGITS: u32 = 15;
@@ -15,22 +12,7 @@ pub const SURE_DIGITS: u32 = 15;
 /// The greatest prime below the limit on digests.
 const MODULUS: u64 = Sketch::DIGESTS - 21;
 
-/// Calls `each` with every row's key, and with 0 if that is exact, or else with a digest.
-fn each_key(rows: &Rows, field: usize, mut each: impl FnMut(i64, u64) -> Result<()>) -> Result<()> {
-    let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
-    rows.values_of(field).each(|_, value| {
-        pg::poll();
-        let value = Some(value.to_datum(&mut room));
-        let (key, digest) = memory.scratch(|| {
-            // SAFETY: the value is a `numeric`, and its text lasts as long as the context.
-            let text =
-                unsafe { pgrx::direct_function_call::<&CStr>(pg_sys::numeric_out, &[value]) };
-            key_and_digest(text.and_then(|it| it.to_str().ok()).unwrap_or_default())
-        });
-        each(key, digest)
-    })
-}
-
+/// The key of a number, with 0 if that is exact, or else with a digest.
 fn key_and_digest(text: &str) -> (i64, u64) {
     let number = text.parse().unwrap_or(f64::NAN);
     let digits = text.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit).count();
@@ -57,7 +39,8 @@ pub struct Numerics<'w> {
 impl<'w> Numerics<'w> {
     pub fn read(ws: &'w Workspace, rows: &Rows, field: usize, wants_digests: bool) -> Result<Self> {
         let mut found = Self { keys: Tape::new(ws, rows.count)?, is_rounded: false, digests: None };
-        each_key(rows, field, |key, digest| {
+        each_decimal(rows.values_of(field), |text| {
+            let (key, digest) = key_and_digest(text);
             found.is_rounded |= digest != 0;
             if digest != 0 && wants_digests && found.digests.is_none() {
                 found.digests = Some(all_exact(ws, &found.keys, rows.count)?);

@@ -7,37 +7,43 @@ use std::ffi::CStr;
 
 use inversions_core::{Refusal, Sketch};
 use pgrx::pg_sys::{self, Datum};
-use pgrx::varlena;
 
-use crate::aggregate::partial::bytea;
 use crate::aggregate::scalars::Scalar;
-use crate::pg::{Call, Context, OrRaise, Report, SqlState, sql_function};
+use crate::pg::{Call, OrRaise, Report, SqlState, Value, sql_function, vec};
 
 const DIGITS: &[u8; 16] = b"0123456789abcdef";
 
-sql_function!(inversions_sketch_in, input);
-sql_function!(inversions_sketch_out, output);
-sql_function!(inversions_sketch_recv, receive);
-sql_function!(inversions_sketch_send, send);
-sql_function!(inversions_sketch_from_bytea, from_bytea);
+// The type's OID is not known here, so these cannot have their results checked.
+sql_function!(unsafe inversions_sketch_in, input);
+sql_function!(unsafe inversions_sketch_out, output);
+sql_function!(unsafe inversions_sketch_recv, receive);
+sql_function!(unsafe inversions_sketch_from_bytea, |call| accept(call, argument(call)?, BINARY));
+sql_function!(inversions_sketch_send, |call| Some(bytea(call, argument(call)?)));
 
-pub fn to_datum(sketch: &Sketch) -> Datum {
-    let bytes = sketch.encode().or_raise();
-    bytea(bytes.len() as u64, |out| out.copy_from_slice(&bytes))
+const BINARY: SqlState = SqlState::ERRCODE_INVALID_BINARY_REPRESENTATION;
+
+/// The bytes of the first argument, which is a sketch or a `bytea`.
+pub fn argument(call: Call<'_>) -> Option<&[u8]> {
+    Some(call.value(0)?.contents(call.memory()))
 }
 
-/// # Safety
-/// `datum` is a sketch or a `bytea`.
-pub unsafe fn from_datum(datum: Datum) -> Sketch {
-    // SAFETY: the caller's promise.
-    decode(unsafe { bytes_of(datum) }, SqlState::ERRCODE_DATA_CORRUPTED)
+fn bytea<'c>(call: Call<'c>, bytes: &[u8]) -> Value<'c> {
+    Value::bytea(call.memory(), bytes.len(), |out| out.copy_from_slice(bytes))
 }
 
-/// # Safety
-/// The same. The result lasts as long as the datum and the current context.
-unsafe fn bytes_of<'a>(datum: Datum) -> &'a [u8] {
-    // SAFETY: the caller's promise.
-    unsafe { varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
+/// The sketch as a `bytea`, which lies in memory as the type's own values do.
+pub fn encode<'c>(call: Call<'c>, sketch: &Sketch) -> Value<'c> {
+    bytea(call, &sketch.encode().or_raise())
+}
+
+/// A sketch that was stored.
+pub fn read(bytes: &[u8]) -> Sketch {
+    decode(bytes, SqlState::ERRCODE_DATA_CORRUPTED)
+}
+
+/// A sketch from outside, as it is to be stored.
+fn accept(call: Call, bytes: &[u8], state: SqlState) -> Option<Datum> {
+    Some(encode(call, &decode(bytes, state)).datum())
 }
 
 fn refuse(refusal: Refusal, state: SqlState) -> ! {
@@ -63,8 +69,8 @@ fn decode(bytes: &[u8], state: SqlState) -> Sketch {
 /// The argument is a C string.
 unsafe fn input(call: Call) -> Option<Datum> {
     const STATE: SqlState = SqlState::ERRCODE_INVALID_TEXT_REPRESENTATION;
-    // SAFETY: the caller's promise.
-    let text = unsafe { CStr::from_ptr(call.arg(0)?.cast_mut_ptr()) }.to_bytes().trim_ascii();
+    // SAFETY: the string ends with a zero, and outlasts the call.
+    let text = unsafe { CStr::from_ptr(call.datum(0)?.cast_mut_ptr()) }.to_bytes().trim_ascii();
     let not_hex = || -> ! {
         refuse(Refusal::Damaged("it is not \\x and pairs of hexadecimal digits"), STATE)
     };
@@ -72,47 +78,26 @@ unsafe fn input(call: Call) -> Option<Datum> {
         not_hex()
     };
     // One byte too many is enough to be refused.
-    let (pairs, mut bytes) = (&pairs[..pairs.len().min(Sketch::MAX_BYTES + 1)], Vec::new());
+    let pairs = &pairs[..pairs.len().min(Sketch::MAX_BYTES + 1)];
     let digit = |it: u8| char::from(it).to_digit(16).unwrap_or_else(|| not_hex()) as u8;
-    bytes.try_reserve_exact(pairs.len()).or_raise();
-    bytes.extend(pairs.iter().map(|&[high, low]| digit(high) << 4 | digit(low)));
-    Some(to_datum(&decode(&bytes, STATE)))
+    accept(call, &vec::collect(pairs.iter().map(|&[high, low]| digit(high) << 4 | digit(low))), STATE)
 }
 
-/// # Safety
-/// The argument is a sketch.
-unsafe fn output(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
-    let (bytes, mut text) = (unsafe { bytes_of(call.arg(0)?) }, b"\\x".to_vec());
-    text.try_reserve_exact(2 * bytes.len() + 1).or_raise();
-    text.extend(bytes.iter().flat_map(|it| [it >> 4, it & 15]).map(|it| DIGITS[usize::from(it)]));
-    text.push(0);
-    Some(Context::current().copy(&text).cast::<u8>().into())
+/// Returns a C string.
+fn output(call: Call) -> Option<Datum> {
+    let digits = argument(call)?.iter().flat_map(|it| [it >> 4, it & 15]).map(|it| DIGITS[usize::from(it)]);
+    let text = vec::collect(b"\\x".iter().copied().chain(digits).chain([0]));
+    Some(call.memory().copy(&text).as_ptr().into())
 }
 
 /// # Safety
 /// The argument is a message buffer.
 unsafe fn receive(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise. This takes all of the message that is left.
+    // SAFETY: this takes all of the message that is left, which outlasts the call.
     let bytes = unsafe {
-        let message = call.arg(0)?.cast_mut_ptr::<pg_sys::StringInfoData>();
+        let message = call.datum(0)?.cast_mut_ptr::<pg_sys::StringInfoData>();
         let len = (*message).len - (*message).cursor;
         std::slice::from_raw_parts(pg_sys::pq_getmsgbytes(message, len).cast(), len as usize)
     };
-    Some(to_datum(&decode(bytes, SqlState::ERRCODE_INVALID_BINARY_REPRESENTATION)))
-}
-
-/// # Safety
-/// The argument is a `bytea`.
-unsafe fn from_bytea(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
-    let bytes = unsafe { bytes_of(call.arg(0)?) };
-    Some(to_datum(&decode(bytes, SqlState::ERRCODE_INVALID_BINARY_REPRESENTATION)))
-}
-
-/// # Safety
-/// The argument is a sketch, which lies in memory as a `bytea` does.
-unsafe fn send(call: Call) -> Option<Datum> {
-    // SAFETY: the caller's promise.
-    Some(unsafe { pg_sys::pg_detoast_datum_copy(call.arg(0)?.cast_mut_ptr()) }.into())
+    accept(call, bytes, BINARY)
 }

@@ -7,7 +7,7 @@ use inversions_core::Sketch;
 use inversions_wire::Kind;
 
 use super::numerics::SURE_DIGITS;
-use crate::rows::{to_key, to_number};
+use crate::rows::{float_key, real_key, to_number};
 
 // These are the codes of the stored format.
 const SMALLINT: u8 = 1;
@@ -68,14 +68,4 @@ fn bounds_of(key: i64, from: u8, to: u8) -> [i64; 2] {
         },
         _ => [key; 2],
     }
-}
-
-pub fn float_key(number: f64) -> i64 {
-    // SAFETY: a `float8` is passed as its bits.
-    unsafe { to_key(Kind::Float8, number.to_bits().into()) }
-}
-
-fn real_key(number: f32) -> i64 {
-    // SAFETY: a `real` is passed as its bits.
-    unsafe { to_key(Kind::Float4, number.to_bits().into()) }
 }

@@ -5,7 +5,7 @@ use std::ptr::{NonNull, null_mut};
 use pgrx::pg_sys::{self, List, Node, NodeTag, Oid, PlannerInfo, SortGroupClause, TargetEntry};
 
 use super::Planner;
-use crate::pg::{self, Expr, OrRaise, pointers};
+use crate::pg::{self, Expr, pointers};
 
 unsafe extern "C-unwind" {
     fn preprocess_aggrefs(root: *mut PlannerInfo, clause: *mut Node);
@@ -167,8 +167,7 @@ impl<'p> Planner<'p> {
             if let Some(call) = NonNull::new(node.cast()).filter(|_| is_call)
                 && !found.iter().any(|it| it.call == call)
             {
-                found.try_reserve(1).or_raise();
-                found.push(Aggref { planner: self, call });
+                pg::vec::push(found, Aggref { planner: self, call });
             }
             false
         };

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
 use super::{Planner, Rel};
-use crate::pg::{self, Context, Expr, text};
+use crate::pg::{self, Expr, text};
 
 impl<'p> Planner<'p> {
     /// # Safety
@@ -39,26 +39,28 @@ impl<'p> Planner<'p> {
 
     /// The TID `(0,0)`, which no row has.
     pub fn zero_tid(self) -> Expr<'p> {
-        let zero = || Some(Context::current().place(pg_sys::ItemPointerData::default()).into());
+        let zero = || Some(pg::node(pg_sys::ItemPointerData::default()).into());
         // SAFETY: a `tid` is a pointer to that struct.
         unsafe { self.constant(pg_sys::TIDOID, zero) }
     }
 
     /// A `regprocedure[]`.
     pub fn procedures(self, functions: &[Oid]) -> Expr<'p> {
-        let array = || Some(pg::oid_array(pg_sys::REGPROCEDUREOID, functions));
-        // SAFETY: the datum is a new array of that type.
-        unsafe { self.constant(pg_sys::REGPROCEDUREARRAYOID, array) }
+        let mut datums: Vec<Datum> = functions.iter().map(|&oid| oid.into()).collect();
+        let (element, len, align) = (pg_sys::REGPROCEDUREOID, datums.len() as i32, pg_sys::TYPALIGN_INT);
+        // SAFETY: an element is four bytes, passed by value, and the array is new.
+        unsafe {
+            let array = || Some(pg_sys::construct_array(datums.as_mut_ptr(), len, element, 4, true, align as _).into());
+            self.constant(pg_sys::REGPROCEDUREARRAYOID, array)
+        }
     }
 
     /// A call of a function that takes no collation. Panics unless the types are its own.
     pub fn call(self, function: Oid, arguments: &[Expr<'p>]) -> Expr<'p> {
-        let (mut types, mut len) = (std::ptr::null_mut(), 0);
-        // SAFETY: the look-up returns `len` types, and the node is made in the planner's memory.
+        assert!(arguments.iter().map(|it| it.type_oid()).eq(pg::catalog::argument_types(function)));
+        // SAFETY: the node has the function's own types, and is made in the planner's memory.
         self.allocating(|| unsafe {
-            let result = pg_sys::get_func_signature(function, &mut types, &mut len);
-            let wanted = std::slice::from_raw_parts(types, len as usize).iter().copied();
-            assert!(wanted.eq(arguments.iter().map(|it| it.type_oid())));
+            let result = pg_sys::get_func_rettype(function);
             let (none, form) = (Oid::INVALID, pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
             let arguments = pg::list(arguments.iter().map(|it| it.raw()));
             Expr::from_raw(pg_sys::makeFuncExpr(function, result, arguments, none, none, form))

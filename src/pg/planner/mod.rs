@@ -56,7 +56,7 @@ impl<'p> Planner<'p> {
     /// Runs `make` in the planner's memory, so that what it allocates lasts for `'p`.
     fn allocating<T>(self, make: impl FnOnce() -> T) -> T {
         // SAFETY: the planner's context outlasts the planning.
-        unsafe { Context::new(self.read(|root, _| root.planner_cxt)) }.enter(make)
+        unsafe { Context::from_raw(self.read(|root, _| root.planner_cxt)) }.enter(make)
     }
 
     /// Whether this is the first call for a query level that aggregates. It makes the relation

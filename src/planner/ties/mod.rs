@@ -26,7 +26,7 @@ use std::cell::Cell;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use crate::pg::planner::{Path, Planner, Rel, Requirement, Settings, SortKey};
-use crate::pg::{Expr, Report, SqlState, sql_function};
+use crate::pg::{Expr, Report, SqlState, Value, sql_function};
 use tables::Tables;
 
 thread_local! {
@@ -35,7 +35,7 @@ thread_local! {
 
 sql_function!(inversions_arrival, |_| {
     ARRIVALS.set(ARRIVALS.get() + 1);
-    Some(ARRIVALS.get().into())
+    Some(Value::of(ARRIVALS.get()))
 });
 
 // The script of 0.2.0 declares this function, so every later library has to have its symbol.

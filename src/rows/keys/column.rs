@@ -1,38 +1,32 @@
-//! The type of a value or key, and how its datums are stored.
-
-use std::ffi::CStr;
+//! The type of a value or key, and how its values are stored.
 
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::varlena;
 
-use super::Stored;
 use super::fixed::{kind_of, to_key};
-use crate::pg::{Context, Report, SqlState, text};
+use crate::pg::{self, Context, Image, Order, Report, SqlState, Type, Value, text};
 
-const VARLENA: i16 = -1;
-const C_STRING: i16 = -2;
-
-/// An ordered type, under a collation. Only `kind` is set for a fixed-width type, and `type_oid` for
-/// `time` and `timestamp`, which share their kind with `timestamptz`.
+/// An ordered type, under a collation.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Column {
+    /// Set if the type has fixed-width keys.
     pub kind: Option<Kind>,
-    pub by_value: bool,
-    len: i16,
-    pub type_oid: Oid,
+    /// Among types with keys, only `time` and `timestamp` have one. They share their kind with
+    /// `timestamptz`.
+    pub of: Type,
     pub collation: Oid,
+}
+
+/// What is kept of a value.
+#[derive(Clone, Copy)]
+pub enum Stored<'a> {
+    Key(i64),
+    Image(Image<'a>),
 }
 
 impl Column {
     pub fn fixed(kind: Kind) -> Self {
-        Self {
-            kind: Some(kind),
-            by_value: true,
-            len: 8,
-            type_oid: Oid::INVALID,
-            collation: Oid::INVALID,
-        }
+        Self { kind: Some(kind), of: Type::NONE, collation: Oid::INVALID }
     }
 
     /// Raises an error if the type has no order.
@@ -47,92 +41,48 @@ impl Column {
     }
 
     pub fn if_ordered(type_oid: Oid, collation: Oid) -> Option<Self> {
-        // SAFETY: the function raises an error for an unknown type.
-        let type_oid = unsafe { pg_sys::getBaseType(type_oid) };
-        if let Some(kind) = kind_of(type_oid) {
-            let is_named = matches!(type_oid, pg_sys::TIMEOID | pg_sys::TIMESTAMPOID);
-            let type_oid = if is_named { type_oid } else { Oid::INVALID };
-            return Some(Self { type_oid, ..Self::fixed(kind) });
-        }
-        let entry = type_entry(type_oid);
-        let (len, by_value) = (entry.typlen, entry.typbyval);
-        (entry.lt_opr != Oid::INVALID).then_some(Self {
-            kind: None,
-            by_value,
-            len,
-            type_oid,
-            collation,
-        })
+        let of = Type::of(type_oid);
+        let Some(kind) = kind_of(of.oid()) else {
+            return pg::default_order(of.oid()).map(|_| Self { kind: None, of, collation });
+        };
+        let is_named = matches!(of.oid(), pg_sys::TIMEOID | pg_sys::TIMESTAMPOID);
+        Some(Self { of: if is_named { of } else { Type::NONE }, ..Self::fixed(kind) })
     }
 
     /// The kind, if it is all that there is to know of the type.
     pub fn bare_kind(self) -> Option<Kind> {
-        self.kind.filter(|_| self.type_oid == Oid::INVALID)
+        self.kind.filter(|_| self.of == Type::NONE)
     }
 
-    /// The `<` of the type's default B-tree operator class.
-    pub fn less_than(self) -> Oid {
-        type_entry(self.type_oid).lt_opr
+    /// The comparison of a type without keys.
+    pub fn order(self) -> Order {
+        Order::new(self.of, self.collation)
     }
 
-    /// The type's comparison functions, ready for use while `context` lasts.
-    pub fn sort_support(self, context: Context, abbreviate: bool) -> pg_sys::SortSupport {
-        let (ssup_cxt, ssup_collation) = (context.raw(), self.collation);
-        let support = context.place(pg_sys::SortSupportData {
-            ssup_cxt,
-            ssup_collation,
-            abbreviate,
-            ..Default::default()
-        });
-        // SAFETY: `support` is zeroed but for the fields that the caller is to set.
-        unsafe { pg_sys::PrepareSortSupportFromOrderingOp(self.less_than(), support) };
-        support
-    }
-
-    /// What to store for `datum`. A toasted value is fetched into the current context.
-    ///
-    /// # Safety
-    /// `datum` is of this type. It and the current context outlive the result.
+    /// What to store for `value`, which is detoasted into `memory`. Panics if it is of another type.
     #[inline]
-    pub unsafe fn store<'a>(self, datum: Datum) -> Stored<'a> {
-        // SAFETY: the caller's promise. Only a varlena is ever toasted.
-        unsafe {
-            self.store_in_place(datum).unwrap_or_else(|| {
-                let bytes = pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr());
-                Stored::Bytes(std::slice::from_raw_parts(bytes.cast(), varlena::varsize_any(bytes)))
-            })
+    pub fn store<'a>(self, value: Value<'a>, memory: Context<'a>) -> Stored<'a> {
+        assert!(self.kind == kind_of(value.type_oid()));
+        match self.kind {
+            // SAFETY: the value's type is of this kind.
+            Some(kind) => Stored::Key(unsafe { to_key(kind, value.datum()) }),
+            None => Stored::Image(value.image(self.of, memory)),
         }
     }
 
-    /// The same, unless `datum` is toasted. This cannot fail.
+    /// The same for a bare datum. With no `memory`, it is `None` if toasted, and cannot fail.
     ///
     /// # Safety
-    /// `datum` is of this type, and outlives the result.
-    #[inline]
-    pub unsafe fn store_in_place<'a>(self, datum: Datum) -> Option<Stored<'a>> {
-        // SAFETY: the caller's promise. The type says how to find the length of its values.
-        unsafe {
-            if let Some(kind) = self.kind {
-                return Some(Stored::Key(to_key(kind, datum)));
+    /// `datum` is of this type, and stays valid for `'a`.
+    #[inline(always)]
+    pub unsafe fn store_datum<'a>(self, datum: Datum, memory: Option<Context<'a>>) -> Option<Stored<'a>> {
+        // SAFETY: the datum is of the column's type, and so of its kind.
+        let value = unsafe {
+            match self.kind {
+                Some(kind) => return Some(Stored::Key(to_key(kind, datum))),
+                None => Value::new(self.of.oid(), datum),
             }
-            if self.by_value {
-                return Some(Stored::Word(datum));
-            }
-            let bytes = datum.cast_mut_ptr::<pg_sys::varlena>();
-            let len = match self.len {
-                VARLENA if varlena::varatt_is_1b_e(bytes) || varlena::varatt_is_4b_c(bytes) => {
-                    return None;
-                }
-                VARLENA => varlena::varsize_any(bytes),
-                C_STRING => CStr::from_ptr(bytes.cast()).count_bytes() + 1,
-                len => len as usize,
-            };
-            Some(Stored::Bytes(std::slice::from_raw_parts(bytes.cast(), len)))
-        }
+        };
+        memory.map_or_else(|| value.image_in_place(self.of), |it| Some(value.image(self.of, it))).map(Stored::Image)
     }
-}
-
-fn type_entry(type_oid: Oid) -> &'static pg_sys::TypeCacheEntry {
-    // SAFETY: the function returns an entry that is never freed, or raises an error.
-    unsafe { &*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_LT_OPR as i32) }
 }

@@ -3,8 +3,7 @@
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-const _: () = assert!(size_of::<Datum>() == 8, "8-byte types must be passed by value");
-
+#[inline]
 pub fn kind_of(base_type: Oid) -> Option<Kind> {
     Some(match base_type {
         pg_sys::FLOAT8OID => Kind::Float8,
@@ -32,21 +31,28 @@ pub unsafe fn to_key(kind: Kind, datum: Datum) -> i64 {
         Kind::Int2 => (bits as i16).into(),
         Kind::Bool => (bits as u8 != 0).into(),
         Kind::Oid => (bits as u32).into(),
-        // Every NaN is the greatest key. A negative number is its magnitude negated, which
-        // makes -0 equal to 0.
-        Kind::Float8 if f64::from_bits(bits as u64).is_nan() => i64::MAX,
-        Kind::Float8 => ((bits & i64::MAX) ^ (bits >> 63)) - (bits >> 63),
-        Kind::Float4 if f32::from_bits(bits as u32).is_nan() => i32::MAX.into(),
-        Kind::Float4 => {
-            let bits = bits as i32;
-            (((bits & i32::MAX) ^ (bits >> 31)) - (bits >> 31)).into()
-        }
+        Kind::Float8 => float_key(f64::from_bits(bits as u64)),
+        Kind::Float4 => real_key(f32::from_bits(bits as u32)),
         Kind::Tid => {
             // SAFETY: a `tid` datum points to the two halves of a block number and an offset.
             let [high, low, offset] = unsafe { datum.cast_mut_ptr::<[u16; 3]>().read_unaligned() };
             i64::from(high) << 32 | i64::from(low) << 16 | i64::from(offset)
         }
     }
+}
+
+/// Every NaN is the greatest key. A negative number is its magnitude negated, which makes -0
+/// equal to 0. A `real` has the same scheme in 32 bits.
+#[inline(always)]
+pub fn float_key(number: f64) -> i64 {
+    let bits = number.to_bits() as i64;
+    if number.is_nan() { i64::MAX } else { ((bits & i64::MAX) ^ (bits >> 63)) - (bits >> 63) }
+}
+
+#[inline(always)]
+pub fn real_key(number: f32) -> i64 {
+    let bits = number.to_bits() as i32;
+    if number.is_nan() { i32::MAX } else { ((bits & i32::MAX) ^ (bits >> 31)) - (bits >> 31) }.into()
 }
 
 /// Where the value of `key` lies on its type's own scale.

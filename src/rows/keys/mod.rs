@@ -1,13 +1,8 @@
-//! Types and their order: a datum as a 64-bit key, or as bytes that a comparison can take.
+//! From the values of any ordered type to what is kept of them: a 64-bit key with the same order
+//! if the type has a fixed width, and otherwise the value's own bytes.
 
-mod abbreviation;
 mod column;
 mod fixed;
-mod order;
-mod stored;
 
-pub use abbreviation::Abbreviator;
-pub use column::Column;
-pub use fixed::{distance, kind_of, to_key, to_number};
-pub use order::Order;
-pub use stored::{Stored, grow};
+pub use column::{Column, Stored};
+pub use fixed::{distance, float_key, kind_of, real_key, to_key, to_number};

@@ -1,34 +1,38 @@
 //! How late the latest row is, which takes values rather than ranks.
 
 use inversions_core::{Result, Source, Tape, Workspace};
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys;
 
-use crate::pg::OwnedContext;
-use crate::rows::keys::{self, Column, Stored};
-use crate::rows::records::{Cursor, Rows};
+use crate::pg::{Image, Numeric, OwnedContext};
+use crate::rows::keys::{self, Column};
+use crate::rows::records::{Cursor, Rows, header};
 
-/// The different values of a column, in order. A value's rank is the offset of its field.
+/// How far the value with the first bytes is above that with the second.
+type Subtract = fn(&[u8], &[u8], &mut OwnedContext) -> f64;
+
+/// The different values of a column, in order. A value's rank is the offset of its bytes.
 pub struct Dictionary<'w> {
     fields: Tape<'w, u8>,
-    subtract: unsafe fn(Datum, Datum) -> f64,
+    subtract: Subtract,
 }
 
 impl<'w> Dictionary<'w> {
     /// `None` unless the column is ranked and its values have distances.
     pub fn new(ws: &'w Workspace, rows: &Rows) -> Result<Option<Self>> {
-        let subtract = match rows.value().type_oid {
+        let subtract = match rows.value().of.oid() {
             pg_sys::NUMERICOID => subtract_numerics,
             pg_sys::INTERVALOID => subtract_intervals,
             pg_sys::TIMETZOID => subtract_zoned_times,
             _ => return Ok(None),
         };
-        Ok(Some(Self { fields: Tape::new(ws, rows.values_of(0).spool.len())?, subtract }))
+        Ok(Some(Self { fields: Tape::new(ws, rows.values_of(0).spool().len())?, subtract }))
     }
 
     /// Adds the next value, and returns its rank.
-    pub fn add(&mut self, value: Stored) -> Result<i64> {
+    pub fn add(&mut self, value: Image) -> Result<i64> {
         let rank = self.fields.count() as i64;
-        value.encode().pieces().iter().try_for_each(|piece| self.fields.extend(piece))?;
+        self.fields.extend(&header(value.bytes()))?;
+        self.fields.extend(value.bytes())?;
         Ok(rank)
     }
 }
@@ -50,16 +54,12 @@ impl<'a> Lateness<'a> {
             return Self { distance: Box::new(distance), open: None, largest: distance(0, 0) };
         };
         // Peaks and late keys each tend to move a little at a time, so each has its own window.
-        let mut readers = [(); 2].map(|()| (Cursor::new(fields, 0), Vec::new()));
+        let (mut highs, mut lows) = (Cursor::new(fields), Cursor::new(fields));
         let mut memory = OwnedContext::new();
         let distance = move |high: i64, low: i64| {
-            let [highs, lows] = &mut readers;
-            let [high, low] = [(highs, high), (lows, low)].map(|((cursor, room), rank)| {
-                cursor.at = rank as u64;
-                cursor.field(column).to_datum(room)
-            });
-            // SAFETY: both datums are of the type that `subtract` was chosen for.
-            Some(memory.scratch(|| unsafe { subtract(high, low) }))
+            highs.at = high as u64;
+            lows.at = low as u64;
+            Some(subtract(highs.bytes(), lows.bytes(), &mut memory))
         };
         Self { distance: Box::new(distance), open: None, largest: Some(0.0) }
     }
@@ -93,49 +93,31 @@ impl<'a> Lateness<'a> {
     }
 }
 
-/// # Safety
-/// Both datums are `numeric`.
-unsafe fn subtract_numerics(high: Datum, low: Datum) -> f64 {
-    // SAFETY: the caller's promise. Each function gets the arguments that it declares.
-    unsafe {
-        let [high, low] =
-            [high, low].map(|datum| pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast());
-        let mut overflowed = false;
-        let gap = pg_sys::numeric_sub_opt_error(high, low, &mut overflowed);
-        if overflowed {
-            return f64::INFINITY;
-        }
-        pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(gap.into())])
-            .unwrap_or(f64::NAN)
-    }
+fn subtract_numerics(high: &[u8], low: &[u8], memory: &mut OwnedContext) -> f64 {
+    let [high, low] = [high, low].map(|bytes| Numeric::new(bytes).expect("a numeric"));
+    high.minus(low, memory)
 }
 
-/// # Safety
-/// Both datums are `interval`.
-unsafe fn subtract_intervals(high: Datum, low: Datum) -> f64 {
-    // SAFETY: the caller's promise.
-    let [high, low] = [high, low].map(|datum| unsafe { *datum.cast_mut_ptr::<pg_sys::Interval>() });
-    let fields = |it: pg_sys::Interval| (it.month, it.day, it.time);
+/// The microseconds that an `interval` or a `timetz` starts with, and the 32-bit fields after them.
+fn fields<const N: usize>(bytes: &[u8]) -> (i64, [i32; N]) {
+    let field = |at: usize| bytemuck::pod_read_unaligned(&bytes[8 + 4 * at..][..4]);
+    (bytemuck::pod_read_unaligned(&bytes[..8]), std::array::from_fn(field))
+}
+
+fn subtract_intervals(high: &[u8], low: &[u8], _: &mut OwnedContext) -> f64 {
+    let (high, low) = (fields(high), fields(low));
     // From PostgreSQL 17, these are the infinities.
-    if fields(high) == (i32::MAX, i32::MAX, i64::MAX)
-        || fields(low) == (i32::MIN, i32::MIN, i64::MIN)
-    {
+    if high == (i64::MAX, [i32::MAX; 2]) || low == (i64::MIN, [i32::MIN; 2]) {
         return f64::INFINITY;
     }
     // Intervals are compared as if a month had 30 days and a day 24 hours.
-    let micros = |it: pg_sys::Interval| {
-        (i128::from(it.month) * 30 + i128::from(it.day)) * 86_400_000_000 + i128::from(it.time)
+    let micros = |(time, [day, month]): (i64, [i32; 2])| {
+        (i128::from(month) * 30 + i128::from(day)) * 86_400_000_000 + i128::from(time)
     };
     (micros(high) - micros(low)) as f64 / 1e6
 }
 
-/// # Safety
-/// Both datums are `timetz`.
-unsafe fn subtract_zoned_times(high: Datum, low: Datum) -> f64 {
-    let utc = |datum: Datum| {
-        // SAFETY: the caller's promise. `to_datum` rounds its 12 bytes up to the struct's 16.
-        let it = unsafe { *datum.cast_mut_ptr::<pg_sys::TimeTzADT>() };
-        it.time + i64::from(it.zone) * 1_000_000
-    };
-    (utc(high) - utc(low)) as f64 / 1e6
+fn subtract_zoned_times(high: &[u8], low: &[u8], _: &mut OwnedContext) -> f64 {
+    let utc = |(time, [zone]): (i64, [i32; 1])| time + i64::from(zone) * 1_000_000;
+    (utc(fields(high)) - utc(fields(low))) as f64 / 1e6
 }

@@ -8,15 +8,14 @@
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
-use inversions_core::{Error, Pair, Result, Source, Tape, Workspace};
+use inversions_core::{Error, Pair, Result, Tape, Workspace};
 
 use super::Dictionary;
 use super::sequence::{Sequence, in_sequence};
-use super::sorter::Sorter;
-use crate::rows::keys::{Column, Stored};
-use crate::rows::records::{Cursor, Values};
-use crate::settings;
-use crate::storage::BLOCK_SIZE;
+use super::ranks::rank_sorted;
+use crate::pg::{self, BLOCK_SIZE, Image, Tuplesort, vec};
+use crate::rows::keys::Column;
+use crate::rows::records::{ValueTape, Values};
 
 /// What a value takes in the table beside its bytes, at the worst moment of the table's growth.
 const ENTRY_BYTES: usize = 28;
@@ -28,10 +27,10 @@ const LARGEST_TABLE: usize = 8 << 20;
 const AFRESH: u32 = u32::MAX;
 
 fn table_bytes() -> usize {
-    (settings::work_mem() / 2).min(LARGEST_TABLE)
+    (pg::work_mem() / 2).min(LARGEST_TABLE)
 }
 
-impl Values {
+impl Values<'_> {
     /// `distinct` is a guess at the number of different values, and `width` at their size.
     pub(super) fn rank_by_repeats<'w>(
         &self,
@@ -41,12 +40,11 @@ impl Values {
     ) -> Result<Tape<'w, i64>> {
         // A quarter more allows for a low guess. Each part needs a block of memory.
         let wanted = (distinct + distinct / 4).saturating_mul(width + ENTRY_BYTES);
-        let most = (settings::work_mem() / 4 / BLOCK_SIZE).min(1 << u8::BITS);
+        let most = (pg::work_mem() / 4 / BLOCK_SIZE).min(1 << u8::BITS);
         let parts = wanted.div_ceil(table_bytes()).min(most);
-        let mut numbering = Numbering::new(ws, self.column, self.count)?;
+        let mut numbering = Numbering::new(ws, self.column(), self.count())?;
         if parts <= 1 {
-            // SAFETY: the value is from this column.
-            self.each(|_, value| unsafe { numbering.add(value) })?;
+            self.each(|_, value| numbering.add(value))?;
             return numbering.into_ranks(ws, dictionary);
         }
 
@@ -54,19 +52,16 @@ impl Values {
         let mut starts = Vec::new();
         for part in parts {
             starts.push(numbering.rows);
-            let mut cursor = Cursor::new(&part, 0);
-            while cursor.at < part.count() {
-                // SAFETY: a part holds only whole fields of this column.
-                unsafe { numbering.add(cursor.field(self.column))? };
+            let mut cursor = part.cursor();
+            while !cursor.is_done() {
+                numbering.add(cursor.next())?;
             }
             numbering.start_afresh()?;
         }
         let by_part = numbering.into_ranks(ws, dictionary)?;
 
-        let mut readers = Vec::new();
-        readers.try_reserve_exact(starts.len())?;
-        readers.extend(starts.into_iter().map(|start| Sequence::starting_at(&by_part, start)));
-        let (mut routes, mut ranks) = (Sequence::new(&routes), Tape::new(ws, self.count)?);
+        let mut readers = vec::collect(starts.into_iter().map(|start| Sequence::starting_at(&by_part, start)));
+        let (mut routes, mut ranks) = (Sequence::new(&routes), Tape::new(ws, self.count())?);
         while let Some(part) = routes.next()? {
             ranks.push(readers[usize::from(part)].next()?.expect("a rank for each row"))?;
         }
@@ -78,21 +73,19 @@ impl Values {
         &self,
         ws: &'w Workspace,
         count: usize,
-    ) -> Result<(Tape<'w, u8>, Vec<Tape<'w, u8>>)> {
+    ) -> Result<(Tape<'w, u8>, Vec<ValueTape<'w>>)> {
         // The parts stay in memory only if all of them can, with room for some to be larger.
-        let bytes = self.spool.len() / 4 * 5;
-        let share = if bytes <= settings::work_mem() as u64 / 4 { bytes / count as u64 } else { 0 };
-        let mut parts = Vec::new();
-        parts.try_reserve_exact(count)?;
+        let bytes = self.spool().len() / 4 * 5;
+        let share = if bytes <= pg::work_mem() as u64 / 4 { bytes / count as u64 } else { 0 };
+        let mut parts = vec::with_capacity(count);
         for _ in 0..count {
-            parts.push(Tape::new(ws, share)?);
+            parts.push(ValueTape::new(ws, self.column().of, share)?);
         }
-        let (mut routes, hasher) = (Tape::new(ws, self.count)?, DefaultHashBuilder::default());
+        let (mut routes, hasher) = (Tape::new(ws, self.count())?, DefaultHashBuilder::default());
         self.each(|_, value| {
-            let value = value.encode();
-            let part = ((hasher.hash_one(value.content()) >> 32) * count as u64) >> 32;
+            let part = ((hasher.hash_one(value.bytes()) >> 32) * count as u64) >> 32;
             routes.push(part as u8)?;
-            value.pieces().iter().try_for_each(|piece| parts[part as usize].extend(piece))
+            parts[part as usize].push(value)
         })?;
         Ok((routes, parts))
     }
@@ -102,7 +95,7 @@ impl Values {
 struct Numbering<'w> {
     table: Table,
     /// Its tags count the values that it has been given.
-    sorter: Sorter,
+    sort: Tuplesort,
     sorted: u64,
     numbers: Tape<'w, u32>,
     rows: u64,
@@ -111,26 +104,22 @@ struct Numbering<'w> {
 impl<'w> Numbering<'w> {
     fn new(ws: &'w Workspace, column: Column, rows: u64) -> Result<Self> {
         let numbers = Tape::new(ws, rows)?;
-        Ok(Self { table: Table::new(), sorter: Sorter::new(column), sorted: 0, numbers, rows: 0 })
+        Ok(Self { table: Table::new(), sort: Tuplesort::new(column.of, column.collation), sorted: 0, numbers, rows: 0 })
     }
 
-    /// # Safety
-    /// `value` was stored from the column that this was made for.
     #[inline]
-    unsafe fn add(&mut self, value: Stored) -> Result<()> {
+    fn add(&mut self, value: Image) -> Result<()> {
         self.rows += 1;
-        let encoded = value.encode();
-        let hash = self.table.hasher.hash_one(encoded.content());
-        if let Some(number) = self.table.find(hash, encoded.content()) {
+        let hash = self.table.hasher.hash_one(value.bytes());
+        if let Some(number) = self.table.find(hash, value.bytes()) {
             return self.numbers.push(number);
         }
         if self.table.is_full() {
             self.start_afresh()?;
         }
-        // SAFETY: the caller's promise.
-        unsafe { self.sorter.put(value, self.sorted as i64) };
+        self.sort.put(value, self.sorted as i64);
         self.sorted += 1;
-        self.numbers.push(self.table.insert(hash, encoded.content())?)
+        self.numbers.push(self.table.insert(hash, value.bytes())?)
     }
 
     fn start_afresh(&mut self) -> Result<()> {
@@ -146,7 +135,7 @@ impl<'w> Numbering<'w> {
     ) -> Result<Tape<'w, i64>> {
         drop(self.table);
         let mut tagged = Tape::new(ws, self.sorted)?;
-        self.sorter.finish(dictionary, |rank, tag| tagged.push(Pair { key: tag, value: rank }))?;
+        rank_sorted(self.sort, dictionary, |rank, tag| tagged.push(Pair { key: tag, value: rank }))?;
         let of_new_values = in_sequence(ws, &tagged, |pair| pair.value)?;
         drop(tagged);
 
@@ -159,8 +148,7 @@ impl<'w> Numbering<'w> {
                 continue;
             }
             if number as usize == known.len() {
-                known.try_reserve(1)?;
-                known.push(new.next()?.expect("a rank for each new value"));
+                vec::push(&mut known, new.next()?.expect("a rank for each new value"));
             }
             ranks.push(known[number as usize])?;
         }

@@ -3,8 +3,7 @@
 use bytemuck::Pod;
 use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
 
-use crate::pg;
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{self, BLOCK_SIZE};
 
 /// What `item` makes of each pair, in sorted order.
 pub fn in_sequence<'w, T: Pod>(
@@ -52,20 +51,20 @@ impl<'a, T: Pod> Sequence<'a, T> {
         Ok(Some(&self.window[first..]))
     }
 
-    /// The item at `place`, which is within the list. This is quick while places ascend.
+    /// The item at `position`, which is within the list. This is quick while positions ascend.
     #[inline]
-    pub fn at(&mut self, place: u64) -> Result<T> {
-        if place.wrapping_sub(self.start) >= self.window.len() as u64 {
-            self.load(place)?;
+    pub fn at(&mut self, position: u64) -> Result<T> {
+        if position.wrapping_sub(self.start) >= self.window.len() as u64 {
+            self.load(position)?;
         }
-        Ok(self.window[(place - self.start) as usize])
+        Ok(self.window[(position - self.start) as usize])
     }
 
     #[cold]
-    fn load(&mut self, place: u64) -> Result<()> {
+    fn load(&mut self, position: u64) -> Result<()> {
         pg::poll();
         let block = (BLOCK_SIZE / size_of::<T>()) as u64;
-        self.start = place - place % block;
+        self.start = position - position % block;
         let len = block.min(self.source.count() - self.start) as usize;
         self.window.try_reserve_exact(len.saturating_sub(self.window.len()))?;
         self.window.resize(len, T::zeroed());

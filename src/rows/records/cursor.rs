@@ -1,52 +1,47 @@
-//! Reads the fields of records.
+//! Reads keys, and strings of bytes that each follow their 4-byte length.
+
+use std::ops::{Deref, Range};
 
 use inversions_core::Source;
 
-use crate::pg::{self, OrRaise};
-use crate::rows::keys::{Column, Stored, grow};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{self, BLOCK_SIZE, OrRaise, vec};
 
-/// Reads fields from any place in a list of bytes.
-pub struct Cursor<'a> {
-    source: &'a dyn Source<u8>,
+/// Reads from any offset of a list of bytes, which `S` owns or borrows.
+pub struct Cursor<S> {
+    source: S,
     /// Where the next field starts.
     pub at: u64,
     window: Vec<u8>,
-    loaded: std::ops::Range<u64>,
+    loaded: Range<u64>,
 }
 
-impl<'a> Cursor<'a> {
-    pub fn new(source: &'a dyn Source<u8>, at: u64) -> Self {
-        Self { source, at, window: Vec::new(), loaded: 0..0 }
+/// What goes before a string of bytes.
+#[inline(always)]
+pub fn header(bytes: &[u8]) -> [u8; 4] {
+    (bytes.len() as u32).to_ne_bytes()
+}
+
+impl<S: Deref<Target: Source<u8>>> Cursor<S> {
+    pub fn new(source: S) -> Self {
+        Self { source, at: 0, window: Vec::new(), loaded: 0..0 }
     }
 
-    #[inline]
-    pub fn field(&mut self, column: Column) -> Stored<'_> {
-        if column.kind.is_some() {
-            return Stored::Key(self.key());
-        }
-        match self.bytes() {
-            bytes if column.by_value => {
-                Stored::Word(bytemuck::pod_read_unaligned::<usize>(bytes).into())
-            }
-            bytes => Stored::Bytes(bytes),
-        }
+    pub fn is_done(&self) -> bool {
+        self.at >= self.source.count()
     }
 
-    /// The field of a fixed column.
     #[inline]
     pub fn key(&mut self) -> i64 {
         bytemuck::pod_read_unaligned(self.take(8))
     }
 
-    /// The field of any other column.
     #[inline]
     pub fn bytes(&mut self) -> &[u8] {
         let len: u32 = bytemuck::pod_read_unaligned(self.take(4));
         self.take(len as usize)
     }
 
-    /// Passes over such a field.
+    /// Passes over a string of bytes.
     #[inline]
     pub fn skip(&mut self) {
         let len: u32 = bytemuck::pod_read_unaligned(self.take(4));
@@ -68,6 +63,7 @@ impl<'a> Cursor<'a> {
     #[cold]
     fn load(&mut self, start: u64, len: usize) {
         pg::poll();
+        assert!(start + len as u64 <= self.source.count());
         let end = (start + len as u64).next_multiple_of(BLOCK_SIZE as u64).min(self.source.count());
         let mut kept = 0;
         if self.loaded.contains(&start) {
@@ -75,7 +71,7 @@ impl<'a> Cursor<'a> {
             self.window.copy_within(from as usize..to as usize, 0);
             kept = (to - from) as usize;
         }
-        grow(&mut self.window, (end - start) as usize);
+        vec::grow(&mut self.window, (end - start) as usize);
         let fresh = &mut self.window[kept..(end - start) as usize];
         self.source.read(start + kept as u64, fresh).or_raise();
         self.loaded = start..end;

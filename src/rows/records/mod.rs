@@ -4,60 +4,59 @@ mod cursor;
 mod shape;
 mod values;
 
+use inversions_core::Source;
 use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::keys::{Column, Stored, to_key};
-use crate::storage::{Lanes, Packing, Pool, Spool, Unpacking};
-pub use cursor::Cursor;
+use crate::pg::{Context, ContextBox, Image, OrRaise, Value};
+use crate::storage::{ColumnStore, Deserializer, Pool, Serializer, Spool};
+pub use cursor::{Cursor, header};
 pub use shape::{Field, Form, MAX_WORDS, Nulls, Shape};
-pub use values::Values;
+pub use values::{ValueTape, Values};
 
 /// What adding a row touches comes first, here and in the parts, so that a hashed group costs
 /// about one cache miss a row.
 #[repr(C)]
-pub struct Rows {
+pub struct Rows<'m> {
     pub count: u64,
-    pub shape: Shape<'static>,
-    pub lanes: Lanes,
+    pub shape: Shape<'m>,
+    pub store: ColumnStore<'m>,
     /// Words in a row.
-    pub words: usize,
+    pub width: usize,
     /// The bits of the fields that have been NULL.
     pub nulls_seen: i64,
     /// For each field, its values if it has no fixed-width key. Red ones go with the blue. This
     /// is empty if all fields have keys.
-    pub(super) values: &'static mut [Values],
+    pub(super) values: ContextBox<'m, [Values<'m>]>,
 }
 
-impl Rows {
-    pub fn new(pool: &'static Pool, shape: Shape) -> Self {
-        let words = shape.words();
-        assert!(words <= MAX_WORDS);
-        let wide = if shape.is_fixed() { &[] } else { shape.fields };
-        // SAFETY: they are new, and last as long as the pool.
-        let values = unsafe {
-            &mut *pool.context.place_all(wide.iter().map(|it| Values::new(pool, it.column)))
-        };
-        let (shape, lanes) = (shape.kept_in(pool.lasting), Lanes::new(pool, words));
-        Self { count: 0, shape, words, lanes, nulls_seen: 0, values }
+impl<'m> Rows<'m> {
+    pub fn new(pool: &'m Pool<'m>, shape: Shape) -> Self {
+        let width = shape.words();
+        assert!(width <= MAX_WORDS);
+        let len = if shape.is_fixed() { 0 } else { shape.fields.len() };
+        let values = pool.context.boxed_slice(len, |at| Values::new(pool, shape.fields[at].column));
+        let store = ColumnStore::new(pool, width);
+        Self { count: 0, shape: shape.kept_in(pool.lasting), width, store, nulls_seen: 0, values }
     }
 
     /// Rows of a value and a `bigint` that sequences it.
-    pub fn keyed(pool: &'static Pool, value: Column) -> Self {
+    pub fn keyed(pool: &'m Pool<'m>, value: Column) -> Self {
         let fields = [value, Column::fixed(Kind::Int8)].map(Field::plain);
-        Self::new(pool, Shape { form: Form::Keyed, fields: &fields, has_place: false })
+        Self::new(pool, Shape::keyed(&fields))
     }
 
     pub fn value(&self) -> Column {
         self.shape.fields[0].column
     }
 
-    pub fn spools(&self) -> impl Iterator<Item = &Spool> {
-        self.lanes.spools().chain(self.values.iter().map(|values| &values.spool))
+    pub fn spools(&self) -> impl Iterator<Item = &Spool<'m>> {
+        self.store.spools().chain(self.values.iter().map(Values::spool))
     }
 
     /// The values of `field`, which has no fixed-width key.
-    pub fn values_of(&self, field: usize) -> &Values {
+    pub fn values_of(&self, field: usize) -> &Values<'m> {
         &self.values[self.home_of(field)]
     }
 
@@ -65,120 +64,135 @@ impl Rows {
         if field < self.shape.values() { 0 } else { field }
     }
 
-    /// Adds a row of `N` fields that are not NULL, if all have keys and the buffer has room. This
-    /// calls nothing and cannot fail.
-    ///
-    /// # Safety
-    /// The rows have `N` words and `N` ascending fields, of the datums' types.
-    #[inline(always)]
-    pub unsafe fn try_push_plain<const N: usize>(&mut self, datums: [Datum; N]) -> Option<()> {
-        let (mut row, fields) = ([0; N], self.shape.fields.first_chunk::<N>()?);
-        for at in 0..N {
-            // SAFETY: the caller's promise.
-            row[at] = unsafe { to_key(fields[at].column.kind?, datums[at]) };
-        }
-        self.lanes.try_push(&row).then(|| self.count += 1)
+    /// Adds a row, unless it is to be skipped for a NULL, and says whether it did. A toasted value
+    /// is fetched into `memory`. Panics unless there is a value of each field's type.
+    pub fn push(&mut self, values: &[Option<Value>], memory: Context) -> bool {
+        self.push_with(0, |at| values[at].is_none(), |at, column| values[at].map(|it| column.store(it, memory)))
     }
 
-    /// The same for any number of fields. `base` is part of its place, if it has one.
+    /// The same for bare datums. `base` is added to the row's position, if it has one.
+    ///
+    /// # Safety
+    /// There is a datum of each field's type.
+    pub unsafe fn push_datums(&mut self, datums: &[Option<Datum>], base: i64, memory: Context) -> bool {
+        // SAFETY: the datum is of the column's type, and outlasts this call.
+        let store = |at: usize, column: Column| unsafe { column.store_datum(datums[at]?, Some(memory)) };
+        self.push_with(base, |at| datums[at].is_none(), store)
+    }
+
+    #[inline]
+    fn push_with<'a>(
+        &mut self,
+        base: i64,
+        is_null: impl Fn(usize) -> bool,
+        store: impl Fn(usize, Column) -> Option<Stored<'a>>,
+    ) -> bool {
+        let (mut row, fields) = ([0; MAX_WORDS + 1], self.shape.fields);
+        if fields.iter().enumerate().any(|(at, it)| it.nulls == Nulls::SkipRow && is_null(at)) {
+            return false;
+        }
+        for (at, field) in fields.iter().enumerate() {
+            match store(at, field.column) {
+                None => row[fields.len()] |= 1 << at,
+                Some(Stored::Key(key)) => row[at] = field.oriented(key),
+                Some(Stored::Image(value)) => self.push_value(at, value),
+            }
+        }
+        row[fields.len() - 1] |= base;
+        self.push_words(&row[..self.width]);
+        true
+    }
+
+    /// Adds a row without NULLs, if that takes only a copy, and says whether it did. This calls
+    /// nothing and cannot fail. Unless `WIDE`, every field has to have a key. Otherwise just one
+    /// has to have none. `N` is the number of words if it is known, which unrolls the loop.
     ///
     /// # Safety
     /// `datum` gives a value of each field's type, by the field's number.
     #[inline(always)]
-    pub unsafe fn try_push(
+    pub unsafe fn try_push<const N: usize, const WIDE: bool>(
         &mut self,
         datum: impl Fn(usize) -> Option<Datum>,
         base: i64,
     ) -> Option<()> {
-        let (mut row, fields) = ([0; MAX_WORDS], self.shape.fields);
+        let (mut row, mut wide) = ([0; N], None);
+        let (fields, width) = match N {
+            MAX_WORDS => (self.shape.fields, self.width),
+            _ => (self.shape.fields.get(..N)?, N),
+        };
         for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
-            // SAFETY: the caller's promise.
-            *word =
-                unsafe { to_key(field.column.kind?, datum(at)?) } ^ -i64::from(field.descending);
-        }
-        *row.get_mut(fields.len() - 1)? |= base;
-        self.lanes.try_push(row.get(..self.words)?).then(|| self.count += 1)
-    }
-
-    /// The same for a row in which just one field has no key, and is not toasted.
-    ///
-    /// # Safety
-    /// As for [`try_push`](Self::try_push).
-    #[inline(always)]
-    pub unsafe fn try_push_wide(
-        &mut self,
-        datum: impl Fn(usize) -> Option<Datum>,
-        base: i64,
-    ) -> Option<()> {
-        let (mut row, mut wide, fields) = ([0; MAX_WORDS], None, self.shape.fields);
-        for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
-            // SAFETY: the caller's promise. The datum outlives this call.
-            match unsafe { field.column.store_in_place(datum(at)?) }? {
-                Stored::Key(key) => *word = key ^ -i64::from(field.descending),
-                value if wide.is_none() => wide = Some((self.home_of(at), value)),
-                _ => return None,
+            // SAFETY: the datum is of the field's type, and outlasts this call.
+            let stored = unsafe {
+                match WIDE {
+                    true => field.column.store_datum(datum(at)?, None)?,
+                    false => Stored::Key(to_key(field.column.kind?, datum(at)?)),
+                }
+            };
+            match stored {
+                Stored::Key(key) => *word = field.oriented(key),
+                Stored::Image(value) if wide.is_none() => wide = Some((self.home_of(at), value)),
+                Stored::Image(_) => return None,
             }
         }
         *row.get_mut(fields.len() - 1)? |= base;
-        let ((home, value), row) = (wide?, row.get(..self.words)?);
-        self.values.get_mut(home)?.try_push(value, || self.lanes.try_push(row))?;
-        self.count += 1;
-        Some(())
-    }
-
-    /// Adds a row, unless it is to be skipped for a NULL, and says whether it did. May allocate
-    /// in the current context.
-    ///
-    /// # Safety
-    /// There is a datum of each field's type.
-    #[inline]
-    pub unsafe fn push(&mut self, datums: &[Option<Datum>], base: i64) -> bool {
-        let (mut row, mut nulls, fields) = ([0; MAX_WORDS + 1], 0, self.shape.fields);
-        if datums
-            .iter()
-            .zip(fields)
-            .any(|(it, field)| it.is_none() && field.nulls == Nulls::SkipRow)
-        {
-            return false;
-        }
-        for (at, (&datum, field)) in datums.iter().zip(fields).enumerate() {
-            // SAFETY: the caller's promise. The datum outlives this call.
-            match datum.map(|datum| unsafe { field.column.store(datum) }) {
-                None => nulls |= 1 << at,
-                Some(Stored::Key(key)) => row[at] = key ^ -i64::from(field.descending),
-                Some(value) => self.push_value(at, value),
-            }
-        }
-        row[fields.len() - 1] |= base;
-        row[fields.len()] = nulls;
-        self.push_words(&row[..self.words]);
-        true
+        let row = row.get(..width)?;
+        let is_pushed = match wide {
+            Some((home, value)) => self.values.get_mut(home)?.try_push(value, || self.store.try_push(row)),
+            None => !WIDE && self.store.try_push(row),
+        };
+        is_pushed.then(|| self.count += 1)
     }
 
     /// Adds a value of the row whose words come next.
     #[inline]
-    pub fn push_value(&mut self, field: usize, value: Stored) {
-        self.values[self.home_of(field)].push(value);
+    pub fn push_value(&mut self, field: usize, value: Image) {
+        let home = self.home_of(field);
+        self.values[home].push(value);
     }
 
     #[inline]
     pub fn push_words(&mut self, row: &[i64]) {
         self.nulls_seen |= row.get(self.shape.fields.len()).unwrap_or(&0);
-        self.lanes.push(row);
+        self.store.push(row);
         self.count += 1;
     }
 
-    pub fn send<'a>(&'a mut self, parcel: &mut Packing<'a>) {
-        parcel.put(&(self.count, self.nulls_seen));
-        self.lanes.send(parcel);
-        self.values.iter_mut().for_each(|values| values.send(parcel));
+    /// Calls `visit` with the first `N` fields of each row from number `first` on. Each call is to
+    /// start where the last one ended, and no field may be NULL.
+    pub fn follow<const N: usize>(&mut self, first: u64, mut visit: impl FnMut([Stored; N])) {
+        let mut values = self.values.iter_mut();
+        let mut readers: [_; N] = std::array::from_fn(|at| {
+            let wide = values.next().filter(|it| it.column().kind.is_none());
+            (self.store.column(at, &[]), wide.map(Values::unseen))
+        });
+        for row in first..self.count {
+            visit(readers.each_mut().map(|(words, values)| match values {
+                Some(values) => Stored::Image(values.next()),
+                None => {
+                    let mut key = [0];
+                    words.read(row, &mut key).or_raise();
+                    Stored::Key(key[0])
+                }
+            }));
+        }
     }
 
-    /// Appends what rows of the same shape have sent.
-    pub fn receive(&mut self, parcel: &mut Unpacking) {
-        let (count, nulls_seen): (u64, i64) = parcel.take();
-        (self.count, self.nulls_seen) = (self.count + count, self.nulls_seen | nulls_seen);
-        self.lanes.receive(parcel);
-        self.values.iter_mut().for_each(|values| values.receive(parcel));
+    pub fn send<'a>(&'a mut self, serial: &mut Serializer<'a>) {
+        serial.put(&(self.count, self.nulls_seen));
+        self.store.send(serial);
+        self.values.iter_mut().for_each(|values| values.send(serial));
+    }
+
+    /// Appends what other rows have sent.
+    ///
+    /// # Safety
+    /// Rows of the same shape sent what comes next in `serial`.
+    pub unsafe fn receive(&mut self, serial: &mut Deserializer) {
+        let (count, nulls_seen): (u64, i64) = serial.take();
+        self.count += count;
+        self.nulls_seen |= nulls_seen;
+        self.store.receive(serial);
+        // SAFETY: the sender had the same columns, and sent their values in this order.
+        self.values.iter_mut().for_each(|values| unsafe { values.receive(serial) });
     }
 }

@@ -3,11 +3,11 @@
 //! A row has a word for each of its fields. If any can be NULL, a last word has a bit for each that
 //! is. The word of a NULL, or of a value without a fixed-width key, is 0.
 
-use std::cell::RefCell;
+use std::cell::OnceCell;
 
 use inversions_wire::Kind;
 
-use crate::pg::{Context, OrRaise};
+use crate::pg::{Context, vec};
 use crate::rows::keys::Column;
 
 /// The most words in a row.
@@ -46,6 +46,12 @@ impl Field {
         Self { column, descending: false, nulls: Nulls::SkipRow }
     }
 
+    /// The word for a key. That of a descending field has the opposite order.
+    #[inline(always)]
+    pub fn oriented(&self, key: i64) -> i64 {
+        key ^ -i64::from(self.descending)
+    }
+
     /// A row's place among those that it ties with, so the rows may be stored in any order. Rows
     /// whose places are zero go by value.
     pub fn place() -> Self {
@@ -61,21 +67,27 @@ pub struct Shape<'a> {
     pub has_place: bool,
 }
 
-/// The lists of fields that a memory context keeps.
+/// A linked list of the lists of fields that a memory context keeps.
 #[derive(Default)]
-struct Kept(RefCell<Vec<&'static [Field]>>);
+struct Kept(OnceCell<(Vec<Field>, Box<Kept>)>);
 
-impl Shape<'_> {
+impl<'a> Shape<'a> {
+    /// A value and its key.
+    pub fn keyed(fields: &'a [Field; 2]) -> Self {
+        Self { form: Form::Keyed, fields, has_place: false }
+    }
+
     /// The same shape, for holding in `context`. Groups share one copy, which so stays in the cache.
-    pub fn kept_in(self, context: Context) -> Shape<'static> {
-        let mut kept = context.shared(Kept::default).0.borrow_mut();
-        let fields = kept.iter().copied().find(|&it| it == self.fields).unwrap_or_else(|| {
-            kept.try_reserve(1).or_raise();
-            // SAFETY: the copy is new, and lasts as long as the context.
-            kept.push(unsafe { &*context.place_all(self.fields.iter().copied()) });
-            kept[kept.len() - 1]
-        });
-        Shape { form: self.form, fields, has_place: self.has_place }
+    pub fn kept_in<'m>(self, context: Context<'m>) -> Shape<'m> {
+        let mut kept = context.shared(0, Kept::default);
+        loop {
+            let copy = || (vec::collect(self.fields.iter().copied()), vec::boxed(Kept::default()));
+            let (fields, next) = kept.0.get_or_init(copy);
+            if fields == self.fields {
+                return Shape { form: self.form, fields, has_place: self.has_place };
+            }
+            kept = next;
+        }
     }
 
     /// How many fields are values.

@@ -1,43 +1,109 @@
 //! The values of a column that has no fixed-width key, in order of arrival and without NULLs.
+//!
+//! What is read back is trusted to be a value of the column's type. So only this file writes the
+//! bytes, after checking the type, and only it says where reading starts.
 
-use inversions_core::Result;
+use std::ops::Deref;
 
-use super::Cursor;
-use crate::pg::ContextVec;
-use crate::rows::keys::{Column, Stored};
-use crate::storage::{BLOCK_SIZE, Packing, Pool, Spool, Unpacking};
+use inversions_core::{Result, Source, Tape, Workspace};
 
-pub struct Values {
-    pub column: Column,
-    pub count: u64,
-    pub spool: Spool,
+use super::cursor::{Cursor, header};
+use crate::pg::{BLOCK_SIZE, ContextVec, Image, Type, vec};
+use crate::rows::keys::Column;
+use crate::storage::{Deserializer, Pool, Records, Serializer, Spool};
+
+pub struct Values<'m> {
+    column: Column,
+    count: u64,
+    spool: Spool<'m>,
     /// Where some of them start. A sample can be read from there.
-    marks: ContextVec<u64>,
+    marks: ContextVec<'m, u64>,
+    /// Where the values end that [`unseen`](Self::unseen) has given.
+    seen: u64,
 }
 
-impl Values {
-    pub fn new(pool: &'static Pool, column: Column) -> Self {
-        Self { column, count: 0, spool: Spool::new(pool), marks: ContextVec::new() }
+/// Reads values one after another.
+pub struct ValueCursor<S> {
+    cursor: Cursor<S>,
+    of: Type,
+    saved: u64,
+}
+
+pub type SpoolCursor<'a> = ValueCursor<Box<Records<'a, u8>>>;
+
+impl<S: Deref<Target: Source<u8>>> ValueCursor<S> {
+    /// A value of type `of` starts at offset `at`, unless that is the end.
+    fn new(source: S, of: Type, at: u64) -> Self {
+        let mut cursor = Cursor::new(source);
+        cursor.at = at;
+        Self { cursor, of, saved: at }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.cursor.is_done()
+    }
+
+    /// Panics if there are no more.
+    #[inline]
+    pub fn next(&mut self) -> Image<'_> {
+        // SAFETY: the cursor began at a value, and moves by whole values, each written from an
+        // image of this type.
+        unsafe { Image::from_bytes(self.of, self.cursor.bytes()) }
     }
 
     #[inline]
-    pub fn push(&mut self, value: Stored) {
+    pub fn skip(&mut self) {
+        self.cursor.skip();
+    }
+
+    /// Remembers where it is, for [`restore`](Self::restore).
+    pub fn save(&mut self) {
+        self.saved = self.cursor.at;
+    }
+
+    pub fn restore(&mut self) {
+        self.cursor.at = self.saved;
+    }
+}
+
+impl<'m> Values<'m> {
+    pub fn new(pool: &'m Pool<'m>, column: Column) -> Self {
+        Self { column, count: 0, spool: Spool::new(pool), marks: ContextVec::new(), seen: 0 }
+    }
+
+    pub fn column(&self) -> Column {
+        self.column
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub fn spool(&self) -> &Spool<'m> {
+        &self.spool
+    }
+
+    /// Panics if the value is of another type.
+    #[inline]
+    pub fn push(&mut self, value: Image) {
+        assert!(value.type_of() == self.column.of);
         self.mark(self.spool.len());
-        self.spool.append(&value.encode().pieces());
+        self.spool.append(&[&header(value.bytes()), value.bytes()]);
         self.count += 1;
     }
 
     /// Adds `value` if that takes only a copy and `push_rest` then succeeds. This cannot fail.
     #[inline(always)]
-    pub fn try_push(&mut self, value: Stored, push_rest: impl FnOnce() -> bool) -> Option<()> {
-        let encoded = value.encode();
-        let [head, tail] = encoded.pieces();
-        let is_pushed = self.spool.has_room(head.len() + tail.len())
+    pub fn try_push(&mut self, value: Image, push_rest: impl FnOnce() -> bool) -> bool {
+        let (head, bytes) = (header(value.bytes()), value.bytes());
+        let is_pushed = value.type_of() == self.column.of
+            && self.spool.has_room(head.len() + bytes.len())
             && !self.is_mark_due(self.spool.len())
             && push_rest()
-            && self.spool.try_append(head)
-            && self.spool.try_append(tail);
-        is_pushed.then(|| self.count += 1)
+            && self.spool.try_append(&head)
+            && self.spool.try_append(bytes);
+        self.count += u64::from(is_pushed);
+        is_pushed
     }
 
     /// The marks spread out as the spool grows, so that a gigabyte has about 500.
@@ -55,39 +121,75 @@ impl Values {
         }
     }
 
-    pub fn send<'a>(&'a mut self, parcel: &mut Packing<'a>) {
-        parcel.put(&(self.count, &self.marks[..].len()));
-        self.marks.iter().for_each(|mark| parcel.put(mark));
-        parcel.put_spool(&mut self.spool);
+    pub fn send<'a>(&'a mut self, serial: &mut Serializer<'a>) {
+        serial.put(&(self.count, &self.marks[..].len()));
+        self.marks.iter().for_each(|mark| serial.put(mark));
+        serial.put_spool(&mut self.spool);
     }
 
-    pub fn receive(&mut self, parcel: &mut Unpacking) {
-        let ((count, marks), start): ((u64, usize), _) = (parcel.take(), self.spool.len());
+    /// # Safety
+    /// Values of the same column sent what comes next in `serial`.
+    pub unsafe fn receive(&mut self, serial: &mut Deserializer) {
+        let (count, marks): (u64, usize) = serial.take();
+        let start = self.spool.len();
         self.mark(start);
-        (0..marks).for_each(|_| self.mark(start + parcel.take::<u64>()));
-        parcel.take_spool(&mut self.spool);
+        (0..marks).for_each(|_| self.mark(start + serial.take::<u64>()));
+        serial.take_spool(&mut self.spool);
         self.count += count;
     }
 
+    pub fn cursor(&self) -> SpoolCursor<'_> {
+        ValueCursor::new(vec::boxed(self.spool.records()), self.column.of, 0)
+    }
+
+    /// A cursor on the values that have been added since the last call.
+    pub fn unseen(&mut self) -> SpoolCursor<'_> {
+        let start = std::mem::replace(&mut self.seen, self.spool.len());
+        ValueCursor::new(vec::boxed(self.spool.records()), self.column.of, start)
+    }
+
     /// Calls `visit` with the number of each value, and the value.
-    pub fn each(&self, mut visit: impl FnMut(i64, Stored) -> Result<()>) -> Result<()> {
+    pub fn each(&self, mut visit: impl FnMut(i64, Image) -> Result<()>) -> Result<()> {
         let records = self.spool.records();
-        let mut cursor = Cursor::new(&records, 0);
-        (0..self.count as i64).try_for_each(|row| visit(row, cursor.field(self.column)))
+        let mut cursor = ValueCursor::new(&records, self.column.of, 0);
+        (0..self.count as i64).try_for_each(|row| visit(row, cursor.next()))
     }
 
     /// Calls `visit` with about `wanted` values, in short runs from all over the spool.
-    pub fn sample(&self, wanted: u64, mut visit: impl FnMut(Stored) -> Result<()>) -> Result<()> {
-        let (records, len) = (self.spool.records(), self.spool.len());
-        let mut cursor = Cursor::new(&records, 0);
+    pub fn sample(&self, wanted: u64, mut visit: impl FnMut(Image)) {
+        let (mut values, len) = (self.cursor(), self.spool.len());
         for end in self.marks.iter().copied().chain([len]) {
-            for _ in 0..((end - cursor.at) * wanted).div_ceil(len) {
-                if cursor.at < end {
-                    visit(cursor.field(self.column))?;
+            for _ in 0..((end - values.cursor.at) * wanted).div_ceil(len) {
+                if values.cursor.at < end {
+                    visit(values.next());
                 }
             }
-            cursor.at = end;
+            values.cursor.at = end;
         }
+    }
+}
+
+/// Values of one type, for the time of one computation.
+pub struct ValueTape<'w> {
+    bytes: Tape<'w, u8>,
+    of: Type,
+}
+
+impl<'w> ValueTape<'w> {
+    pub fn new(ws: &'w Workspace, of: Type, expected_bytes: u64) -> Result<Self> {
+        Ok(Self { bytes: Tape::new(ws, expected_bytes)?, of })
+    }
+
+    /// Panics if the value is of another type. After an error the tape has no values.
+    pub fn push(&mut self, value: Image) -> Result<()> {
+        assert!(value.type_of() == std::mem::replace(&mut self.of, Type::NONE));
+        self.bytes.extend(&header(value.bytes()))?;
+        self.bytes.extend(value.bytes())?;
+        self.of = value.type_of();
         Ok(())
+    }
+
+    pub fn cursor(&self) -> ValueCursor<&Tape<'w, u8>> {
+        ValueCursor::new(&self.bytes, self.of, 0)
     }
 }

@@ -1,6 +1,6 @@
-//! A state on its way to another node of the same query, which trusts it.
+//! The serial form of a state, for another node of the same query, which trusts it.
 //!
-//! A parcel is a mark, the length of its labels, the labels, and then the bytes of each spool that
+//! It is a mark, the length of the fields, the fields, and then the bytes of each spool that
 //! does not go as a file.
 
 use inversions_core::Source;
@@ -15,19 +15,19 @@ const MARK: u8 = 0;
 /// Bytes copied between two checks for a cancel.
 const STEP: usize = 256 << 10;
 
-pub struct Packing<'a> {
+pub struct Serializer<'a> {
     uses_files: bool,
-    labels: Vec<u8>,
-    contents: Vec<&'a Spool>,
+    fields: Vec<u8>,
+    contents: Vec<&'a Spool<'a>>,
 }
 
-impl<'a> Packing<'a> {
+impl<'a> Serializer<'a> {
     pub fn new(uses_files: bool) -> Self {
-        Self { uses_files, labels: Vec::new(), contents: Vec::new() }
+        Self { uses_files, fields: Vec::new(), contents: Vec::new() }
     }
 
-    pub fn put(&mut self, label: &impl Serialize) {
-        wire::put(&mut self.labels, label).or_raise();
+    pub fn put(&mut self, field: &impl Serialize) {
+        wire::put(&mut self.fields, field).or_raise();
     }
 
     pub fn put_spool(&mut self, spool: &'a mut Spool) {
@@ -44,15 +44,15 @@ impl<'a> Packing<'a> {
     }
 
     pub fn len(&self) -> u64 {
-        9 + self.labels.len() as u64 + self.contents.iter().map(|spool| spool.len()).sum::<u64>()
+        9 + self.fields.len() as u64 + self.contents.iter().map(|spool| spool.len()).sum::<u64>()
     }
 
-    /// `out` has the parcel's length.
+    /// `out` has the length of the serial form.
     pub fn write(&self, out: &mut [u8]) {
-        let (front, mut rest) = out.split_at_mut(9 + self.labels.len());
+        let (front, mut rest) = out.split_at_mut(9 + self.fields.len());
         front[0] = MARK;
-        front[1..9].copy_from_slice(&self.labels.len().to_ne_bytes());
-        front[9..].copy_from_slice(&self.labels);
+        front[1..9].copy_from_slice(&self.fields.len().to_ne_bytes());
+        front[9..].copy_from_slice(&self.fields);
         for spool in &self.contents {
             let (own, records) = (rest.split_off_mut(..spool.len() as usize), spool.records());
             for (at, piece) in
@@ -65,23 +65,27 @@ impl<'a> Packing<'a> {
     }
 }
 
-/// What is left to take from a parcel, in the order that it was put in.
+/// What is left to take from a serial form, in the order that it was put in.
 #[derive(Clone, Copy)]
-pub struct Unpacking<'a> {
-    labels: &'a [u8],
+pub struct Deserializer<'a> {
+    fields: &'a [u8],
     contents: &'a [u8],
 }
 
-impl<'a> Unpacking<'a> {
-    /// `None` if `message` is not a parcel.
-    pub fn new(message: &'a [u8]) -> Option<Self> {
+impl<'a> Deserializer<'a> {
+    /// `None` if `message` is not in this form.
+    ///
+    /// # Safety
+    /// A message in this form is from a [`Serializer`] of the same query, and is taken apart as it
+    /// was put together. Its bytes become values, unchecked.
+    pub unsafe fn new(message: &'a [u8]) -> Option<Self> {
         let (len, rest) = message.strip_prefix(&[MARK])?.split_first_chunk()?;
-        let (labels, contents) = rest.split_at_checked(usize::from_ne_bytes(*len))?;
-        Some(Self { labels, contents })
+        let (fields, contents) = rest.split_at_checked(usize::from_ne_bytes(*len))?;
+        Some(Self { fields, contents })
     }
 
     pub fn take<T: Deserialize<'a>>(&mut self) -> T {
-        wire::take(&mut self.labels).expect("the label that was put in")
+        wire::take(&mut self.fields).expect("the field that was put in")
     }
 
     /// Appends the next spool to `spool`.

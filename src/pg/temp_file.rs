@@ -11,8 +11,7 @@ use std::mem::ManuallyDrop;
 
 use pgrx::pg_sys::{self, BufFile, MemoryContext, ResourceOwner, ResourceReleasePhase};
 
-use super::BLOCK_SIZE;
-use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState};
+use crate::pg::{self, BLOCK_SIZE, OrRaise, OwnedContext, Report, SqlState};
 
 /// Bytes moved between two checks for a cancel.
 const STEP: usize = 32 * BLOCK_SIZE;

@@ -1,8 +1,8 @@
 //! Rows of 64-bit words, kept so that each column can be read alone.
 //!
-//! New rows are loose: whole rows, side by side. Each thousand or so are then sealed into a block,
-//! with each column packed into a spool of its own, where ids and timestamps take a few bits a row.
-//! A small group never gets that far, and neither does one whose loose rows have spilled, since
+//! New rows are row-major: whole rows, side by side. Each thousand or so are then packed as a block,
+//! with each column in a spool of its own, where ids and timestamps take a few bits a row.
+//! A small group never gets that far, and neither does one whose row-major part has spilled, since
 //! many groups are then sharing the budget and more spools would make each write smaller.
 //!
 //! Blocks come in runs. A parallel scan starts a new one wherever it jumps to another part of the
@@ -13,61 +13,59 @@ use std::ops::Range;
 
 use inversions_core::{PACKED_BYTES, PACKED_KEYS, Result, Source, pack, unpack};
 
-use super::parcel::{Packing, Unpacking};
-use super::spool::Records;
-use super::{Pool, Spool};
-use crate::pg::{self, ContextVec, OrRaise};
+use super::{Deserializer, Pool, Records, Serializer, Spool};
+use crate::pg::{self, ContextBox, ContextVec, OrRaise, vec};
 
 /// In a block's count of rows, this bit marks the start of a run.
 const NEW_RUN: u16 = 1 << 15;
 
 #[repr(C)]
-pub struct Lanes {
-    loose: Spool,
+pub struct ColumnStore<'m> {
+    row_major: Spool<'m>,
     width: usize,
-    sealed: Option<&'static mut Sealed>,
-    /// Whether the rows are to stay loose, for a reader that follows them as they arrive.
-    stays_loose: bool,
+    packed: Option<ContextBox<'m, Packed<'m>>>,
+    /// Whether the rows are to stay row-major, for a reader that follows them as they arrive.
+    stays_row_major: bool,
 }
 
-struct Sealed {
-    spools: &'static mut [Spool],
+struct Packed<'m> {
+    spools: ContextBox<'m, [Spool<'m>]>,
     /// For each block, its rows and then its bytes in each spool.
-    directory: ContextVec<u16>,
+    directory: ContextVec<'m, u16>,
     rows: u64,
     starts_run: bool,
 }
 
-impl Lanes {
-    pub fn new(pool: &'static Pool, width: usize) -> Self {
-        Self { width, loose: Spool::new(pool), sealed: None, stays_loose: false }
+impl<'m> ColumnStore<'m> {
+    pub fn new(pool: &'m Pool<'m>, width: usize) -> Self {
+        Self { width, row_major: Spool::new(pool), packed: None, stays_row_major: false }
     }
 
-    pub fn keep_loose(&mut self) {
-        self.stays_loose = true;
+    pub fn keep_row_major(&mut self) {
+        self.stays_row_major = true;
     }
 
-    pub fn pool(&self) -> &'static Pool {
-        self.loose.pool()
+    pub fn pool(&self) -> &'m Pool<'m> {
+        self.row_major.pool()
     }
 
-    pub fn spools(&self) -> impl Iterator<Item = &Spool> {
-        self.sealed.iter().flat_map(|it| it.spools.iter()).chain([&self.loose])
+    pub fn spools(&self) -> impl Iterator<Item = &Spool<'m>> {
+        self.packed.iter().flat_map(|it| it.spools.iter()).chain([&self.row_major])
     }
 
-    /// All the rows, if they are loose and in memory.
+    /// All the rows, if they are row-major and in memory.
     pub fn as_slice(&self) -> Option<&[i64]> {
-        self.loose.in_memory().filter(|_| self.sealed.is_none()).map(bytemuck::cast_slice)
+        self.row_major.in_memory().filter(|_| self.packed.is_none()).map(bytemuck::cast_slice)
     }
 
-    fn loose_rows(&self) -> u64 {
-        self.loose.len() / (8 * self.width as u64)
+    fn row_major_rows(&self) -> u64 {
+        self.row_major.len() / (8 * self.width as u64)
     }
 
     /// Appends a row if there is room, and says whether there was. Calls nothing.
     #[inline(always)]
     pub fn try_push(&mut self, row: &[i64]) -> bool {
-        self.loose.try_append(bytemuck::cast_slice(row))
+        self.row_major.try_append(bytemuck::cast_slice(row))
     }
 
     #[inline]
@@ -75,50 +73,45 @@ impl Lanes {
         if self.try_push(row) {
             return;
         }
-        if !self.stays_loose && self.loose.spilled() == 0 && self.loose_rows() >= PACKED_KEYS as u64
+        if !self.stays_row_major && self.row_major.spilled() == 0 && self.row_major_rows() >= PACKED_KEYS as u64
         {
-            self.seal();
+            self.pack_rows();
         }
-        self.loose.append(&[bytemuck::cast_slice(row)]);
+        self.row_major.append(&[bytemuck::cast_slice(row)]);
     }
 
     /// Appends up to [`PACKED_KEYS`] rows, given a column at a time.
     pub fn push_block<'a>(&mut self, column: impl Fn(usize) -> &'a [i64]) {
-        self.seal();
+        self.pack_rows();
         let (pool, width) = (self.pool(), self.width);
-        Self::sealed(&mut self.sealed, pool, width).push(column);
+        Self::packed(&mut self.packed, pool, width).push(column);
     }
 
     /// Says that the next rows are from somewhere else than the last.
     pub fn start_run(&mut self) {
-        self.seal();
-        self.sealed.iter_mut().for_each(|sealed| sealed.starts_run = true);
+        self.pack_rows();
+        self.packed.iter_mut().for_each(|packed| packed.starts_run = true);
     }
 
-    fn sealed<'a>(
-        sealed: &'a mut Option<&'static mut Sealed>,
-        pool: &'static Pool,
+    fn packed<'a>(
+        packed: &'a mut Option<ContextBox<'m, Packed<'m>>>,
+        pool: &'m Pool<'m>,
         width: usize,
-    ) -> &'a mut Sealed {
-        sealed.get_or_insert_with(|| {
-            // SAFETY: both are new, and are held only by something else in the pool's context.
-            unsafe {
-                let spools = &mut *pool.context.place_all((0..width).map(|_| Spool::new(pool)));
-                let directory = ContextVec::new();
-                &mut *pool.context.place(Sealed { spools, directory, rows: 0, starts_run: true })
-            }
+    ) -> &'a mut Packed<'m> {
+        packed.get_or_insert_with(|| {
+            let spools = pool.context.boxed_slice(width, |_| Spool::new(pool));
+            pool.context.boxed(Packed { spools, directory: ContextVec::new(), rows: 0, starts_run: true })
         })
     }
 
-    fn seal(&mut self) {
-        let (rows, pool, width) = (self.loose_rows(), self.pool(), self.width);
+    fn pack_rows(&mut self) {
+        let (rows, pool, width) = (self.row_major_rows(), self.pool(), self.width);
         if rows == 0 {
             return;
         }
-        let (mut words, records) = (Vec::new(), self.loose.records::<i64>());
+        let records = self.row_major.records::<i64>();
         let most = rows.min(PACKED_KEYS as u64) as usize * width;
-        words.try_reserve_exact(2 * most).or_raise();
-        words.resize(2 * most, 0);
+        let mut words = vec::zeroed(2 * most);
         let (by_row, by_column) = words.split_at_mut(most);
         for start in (0..rows).step_by(PACKED_KEYS) {
             pg::poll();
@@ -128,100 +121,96 @@ impl Lanes {
                 let rows = by_row.chunks_exact(width);
                 column.iter_mut().zip(rows).for_each(|(word, row)| *word = row[at]);
             }
-            Self::sealed(&mut self.sealed, pool, width).push(|at| &by_column[at * len..][..len]);
+            Self::packed(&mut self.packed, pool, width).push(|at| &by_column[at * len..][..len]);
         }
         drop(records);
-        self.loose.clear();
+        self.row_major.clear();
     }
 
-    pub fn send<'a>(&'a mut self, parcel: &mut Packing<'a>) {
-        if self.sealed.is_some() {
-            self.seal();
+    pub fn send<'a>(&'a mut self, serial: &mut Serializer<'a>) {
+        if self.packed.is_some() {
+            self.pack_rows();
         }
-        let Some(sealed) = &mut self.sealed else {
-            parcel.put(&(0u64, &[0u8; 0][..]));
-            return parcel.put_spool(&mut self.loose);
+        let Some(packed) = &mut self.packed else {
+            serial.put(&(0u64, &[0u8; 0][..]));
+            return serial.put_spool(&mut self.row_major);
         };
-        parcel.put(&(sealed.rows, bytemuck::cast_slice::<_, u8>(&sealed.directory)));
-        sealed.spools.iter_mut().for_each(|spool| parcel.put_spool(spool));
+        serial.put(&(packed.rows, bytemuck::cast_slice::<_, u8>(&packed.directory)));
+        packed.spools.iter_mut().for_each(|spool| serial.put_spool(spool));
     }
 
-    /// Appends what lanes of the same width have sent.
-    pub fn receive(&mut self, parcel: &mut Unpacking) {
-        let (rows, directory): (u64, &[u8]) = parcel.take();
-        if rows == 0 && self.sealed.is_none() {
-            return parcel.take_spool(&mut self.loose);
+    /// Appends what a store of the same width has sent.
+    pub fn receive(&mut self, serial: &mut Deserializer) {
+        let (rows, directory): (u64, &[u8]) = serial.take();
+        if rows == 0 && self.packed.is_none() {
+            return serial.take_spool(&mut self.row_major);
         }
         self.start_run();
         if rows == 0 {
-            parcel.take_spool(&mut self.loose);
-            return self.seal();
+            serial.take_spool(&mut self.row_major);
+            return self.pack_rows();
         }
         let (pool, width) = (self.pool(), self.width);
-        let sealed = Self::sealed(&mut self.sealed, pool, width);
+        let packed = Self::packed(&mut self.packed, pool, width);
         for &entry in directory.as_chunks().0 {
-            sealed.directory.push(pool.context, u16::from_ne_bytes(entry));
+            packed.directory.push(pool.context, u16::from_ne_bytes(entry));
         }
-        sealed.spools.iter_mut().for_each(|spool| parcel.take_spool(spool));
-        sealed.rows += rows;
+        packed.spools.iter_mut().for_each(|spool| serial.take_spool(spool));
+        packed.rows += rows;
     }
 
     /// The blocks of each run, with the runs sorted by their first word in `column`. It is empty
     /// if that is the order that they are in.
     pub fn runs_by(&self, column: usize) -> Result<Vec<Range<usize>>> {
         let mut runs: Vec<(i64, Range<usize>)> = Vec::new();
-        let Some(sealed) = self.sealed.as_deref().filter(|it| it.blocks().skip(1).any(starts_run))
+        let Some(packed) = self.packed.as_deref().filter(|it| it.blocks().skip(1).any(starts_run))
         else {
             return Ok(Vec::new());
         };
-        let lane = self.lane(column, &[])?;
-        for (at, block) in sealed.blocks().enumerate() {
+        let list = self.column(column, &[]);
+        for (at, block) in packed.blocks().enumerate() {
             if starts_run(block) {
                 pg::poll();
                 let mut first = [0];
-                lane.read(lane.blocks[at].row, &mut first)?;
-                runs.try_reserve(1)?;
-                runs.push((first[0], at..at));
+                list.read(list.blocks[at].row, &mut first)?;
+                vec::push(&mut runs, (first[0], at..at));
             }
             runs.last_mut().expect("the first block starts a run").1.end = at + 1;
         }
         runs.sort_unstable_by_key(|run| (run.0, run.1.start));
-        let mut order = Vec::new();
-        order.try_reserve_exact(runs.len())?;
-        order.extend(runs.into_iter().map(|run| run.1));
-        Ok(order)
+        Ok(vec::collect(runs.into_iter().map(|run| run.1)))
     }
 
     /// One column, with its blocks in the order of `runs` unless that is empty.
-    pub fn lane(&self, column: usize, runs: &[Range<usize>]) -> Result<Lane<'_>> {
-        let mut lane = Lane {
-            lanes: self,
+    pub fn column(&self, column: usize, runs: &[Range<usize>]) -> StoredColumn<'_> {
+        let mut list = StoredColumn {
+            store: self,
             column,
             blocks: Vec::new(),
-            packed: None,
-            loose: self.loose.records(),
+            spool: None,
+            row_major: self.row_major.records(),
             cache: RefCell::default(),
         };
-        let Some(sealed) = self.sealed.as_deref() else { return Ok(lane) };
-        let (mut stored, mut offset) = (Vec::new(), 0);
-        stored.try_reserve_exact(sealed.blocks().len())?;
-        for block in sealed.blocks() {
+        let Some(packed) = self.packed.as_deref() else { return list };
+        let (mut stored, mut offset) = (vec::with_capacity(packed.blocks().len()), 0);
+        for block in packed.blocks() {
             let (rows, bytes) = (block[0] & !NEW_RUN, block[1 + column]);
             stored.push(Block { row: 0, offset, rows, bytes });
             offset += u64::from(bytes);
         }
         if runs.is_empty() {
-            lane.blocks = stored;
+            list.blocks = stored;
         } else {
-            lane.blocks.try_reserve_exact(stored.len())?;
-            runs.iter().for_each(|run| lane.blocks.extend(&stored[run.clone()]));
+            list.blocks = vec::with_capacity(stored.len());
+            runs.iter().for_each(|run| list.blocks.extend(&stored[run.clone()]));
         }
         let mut row = 0;
-        for block in &mut lane.blocks {
-            (block.row, row) = (row, row + u64::from(block.rows));
+        for block in &mut list.blocks {
+            block.row = row;
+            row += u64::from(block.rows);
         }
-        lane.packed = Some(sealed.spools[column].records());
-        Ok(lane)
+        list.spool = Some(packed.spools[column].records());
+        list
     }
 }
 
@@ -229,7 +218,7 @@ fn starts_run(block: &[u16]) -> bool {
     block[0] & NEW_RUN != 0
 }
 
-impl Sealed {
+impl Packed<'_> {
     fn blocks(&self) -> impl ExactSizeIterator<Item = &[u16]> {
         self.directory.chunks_exact(1 + self.spools.len())
     }
@@ -251,7 +240,7 @@ impl Sealed {
 /// One column of a block.
 #[derive(Clone, Copy)]
 struct Block {
-    /// Its first row's place in the lane, and its own in the spool.
+    /// Its first row's position in the column, and its own offset in the spool.
     row: u64,
     offset: u64,
     rows: u16,
@@ -259,24 +248,24 @@ struct Block {
 }
 
 /// One column, as a list.
-pub struct Lane<'a> {
-    lanes: &'a Lanes,
+pub struct StoredColumn<'a> {
+    store: &'a ColumnStore<'a>,
     column: usize,
     blocks: Vec<Block>,
-    packed: Option<Records<'a, u8>>,
-    loose: Records<'a, i64>,
+    spool: Option<Records<'a, u8>>,
+    row_major: Records<'a, i64>,
     /// The last block that was only partly wanted, and its words.
     cache: RefCell<(usize, Vec<i64>)>,
 }
 
-impl Lane<'_> {
-    fn sealed_rows(&self) -> u64 {
-        self.lanes.sealed.as_ref().map_or(0, |sealed| sealed.rows)
+impl StoredColumn<'_> {
+    fn packed_rows(&self) -> u64 {
+        self.store.packed.as_ref().map_or(0, |packed| packed.rows)
     }
 
     /// `out` has the block's length.
     fn read_block(&self, block: Block, out: &mut [i64]) -> Result<()> {
-        let packed = self.packed.as_ref().expect("blocks are in a spool");
+        let packed = self.spool.as_ref().expect("blocks are in a spool");
         if usize::from(block.bytes) == size_of_val(out) {
             return packed.read(block.offset, bytemuck::cast_slice_mut(out));
         }
@@ -291,30 +280,30 @@ impl Lane<'_> {
         Ok(())
     }
 
-    fn read_loose(&self, start: u64, out: &mut [i64]) -> Result<()> {
+    fn read_row_major(&self, start: u64, out: &mut [i64]) -> Result<()> {
         /// Words read at a time from rows that have spilled.
         const STEP: usize = 1024;
-        let (width, column) = (self.lanes.width, self.column);
+        let (width, column) = (self.store.width, self.column);
         let pick = |out: &mut [i64], rows: &[i64]| {
             out.iter_mut().zip(rows.chunks_exact(width)).for_each(|(out, row)| *out = row[column]);
         };
-        if let Some(all) = self.loose.as_slice() {
+        if let Some(all) = self.row_major.as_slice() {
             pick(out, &all[start as usize * width..]);
             return Ok(());
         }
         let words = &mut [0; STEP];
         for (row, out) in (start..).step_by(STEP / width).zip(out.chunks_mut(STEP / width)) {
             let rows = &mut words[..out.len() * width];
-            self.loose.read(row * width as u64, rows)?;
+            self.row_major.read(row * width as u64, rows)?;
             pick(out, rows);
         }
         Ok(())
     }
 }
 
-impl Source<i64> for Lane<'_> {
+impl Source<i64> for StoredColumn<'_> {
     fn count(&self) -> u64 {
-        self.sealed_rows() + self.lanes.loose_rows()
+        self.packed_rows() + self.store.row_major_rows()
     }
 
     fn read(&self, mut start: u64, mut out: &mut [i64]) -> Result<()> {
@@ -330,20 +319,19 @@ impl Source<i64> for Lane<'_> {
             } else {
                 let (cached, words) = &mut *self.cache.borrow_mut();
                 if *cached != at || words.is_empty() {
-                    words.clear();
-                    words.try_reserve_exact(rows)?;
-                    words.resize(rows, 0);
-                    self.read_block(block, words)?;
+                    vec::grow(words, rows);
+                    self.read_block(block, &mut words[..rows])?;
                     *cached = at;
                 }
                 now.copy_from_slice(&words[skipped..][..now.len()]);
             }
-            (start, out) = (start + now.len() as u64, later);
+            start += now.len() as u64;
+            out = later;
         }
-        if out.is_empty() { Ok(()) } else { self.read_loose(start - self.sealed_rows(), out) }
+        if out.is_empty() { Ok(()) } else { self.read_row_major(start - self.packed_rows(), out) }
     }
 
     fn as_slice(&self) -> Option<&[i64]> {
-        self.lanes.as_slice().filter(|_| self.lanes.width == 1)
+        self.store.as_slice().filter(|_| self.store.width == 1)
     }
 }

@@ -1,0 +1,179 @@
+//! A type's own order, as `ORDER BY` has it: comparing, abbreviating and sorting.
+
+use std::cmp::Ordering;
+use std::ptr::{null, null_mut};
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, Oid, SortSupportData, TupleTableSlot, Tuplesortstate};
+
+use super::{Image, OwnedContext, Type, Value};
+
+unsafe extern "C-unwind" {
+    /// Declared here for its address, which pgrx's binding hides.
+    fn ssup_datum_unsigned_cmp(a: Datum, b: Datum, support: pg_sys::SortSupport) -> std::ffi::c_int;
+}
+
+fn less_than(of: Type) -> Oid {
+    super::default_order(of.oid()).map_or(Oid::INVALID, |order| order.less)
+}
+
+/// A `SortSupport`, with the memory that holds it.
+pub struct Order {
+    of: Type,
+    support: *mut SortSupportData,
+    _memory: OwnedContext,
+}
+
+impl Order {
+    /// Raises an error if the type has no order.
+    pub fn new(of: Type, collation: Oid) -> Self {
+        Self::prepare(of, collation, false)
+    }
+
+    fn prepare(of: Type, ssup_collation: Oid, abbreviate: bool) -> Self {
+        let memory = OwnedContext::new();
+        let ssup_cxt = memory.get().raw();
+        let settings = SortSupportData { ssup_cxt, ssup_collation, abbreviate, ..Default::default() };
+        let support = std::ptr::from_mut(memory.get().alloc(settings));
+        // SAFETY: `support` is zeroed but for the fields that the caller is to set.
+        memory.get().enter(|| unsafe { pg_sys::PrepareSortSupportFromOrderingOp(less_than(of), support) });
+        Self { of, support, _memory: memory }
+    }
+
+    /// Panics unless both are of its type. It may allocate in the current context.
+    #[inline]
+    pub fn compare(&self, a: Value, b: Value) -> Ordering {
+        assert!(a.type_oid() == self.of.oid() && b.type_oid() == self.of.oid());
+        // SAFETY: the comparator is that of the values' type. It may raise an error, so it runs
+        // behind the boundary, in a closure that owns nothing.
+        unsafe {
+            let comparator = (*self.support).comparator.expect("preparing sets a comparator");
+            pg_guard_ffi_boundary(|| comparator(a.datum(), b.datum(), self.support)).cmp(&0)
+        }
+    }
+}
+
+/// Makes abbreviated keys: a type's own 64-bit summary of a value. Different ones order as their
+/// values do. Equal ones say nothing.
+pub struct Abbreviator {
+    order: Order,
+    /// The bits to flip for an abbreviation to order as a signed integer.
+    flip: i64,
+    room: Vec<u64>,
+    scratch: OwnedContext,
+}
+
+impl Abbreviator {
+    /// `None` unless the type has abbreviations under this collation, in an order that is known.
+    pub fn new(of: Type, collation: Oid) -> Option<Self> {
+        let order = Order::prepare(of, collation, true);
+        // SAFETY: the support has been prepared, and `order` holds its memory.
+        let comparator = unsafe { (*order.support).abbrev_converter.and((*order.support).comparator)? };
+        let flip = match of.oid() {
+            // These are signed, and negated.
+            pg_sys::NUMERICOID => -1,
+            _ if comparator as *const () == ssup_datum_unsigned_cmp as *const () => i64::MIN,
+            _ => return None,
+        };
+        Some(Self { order, flip, room: Vec::new(), scratch: OwnedContext::new() })
+    }
+
+    /// Panics unless the value is of its type.
+    #[inline]
+    pub fn key(&mut self, value: Image) -> i64 {
+        assert!(value.type_of() == self.order.of);
+        let (value, support) = (value.to_value(&mut self.room).datum(), self.order.support);
+        // SAFETY: the converter is that of the value's type. It may raise an error, so it runs
+        // behind the boundary, in a closure that owns nothing.
+        let short = self.scratch.scratch(|_| unsafe {
+            let convert = (*support).abbrev_converter.expect("it was there when this was made");
+            pg_guard_ffi_boundary(|| convert(value, support))
+        });
+        short.value() as i64 ^ self.flip
+    }
+}
+
+/// PostgreSQL's sort of values, each with a tag. It spills past `work_mem`.
+///
+/// Only an error may end it without `finish`. Dropping it then frees the sort's memory, and the
+/// abort closes its files.
+pub struct Tuplesort {
+    order: Order,
+    sort: *mut Tuplesortstate,
+    input: *mut TupleTableSlot,
+    output: *mut TupleTableSlot,
+    room: Vec<u64>,
+    /// Holds the sort and the slots.
+    _memory: OwnedContext,
+    /// For what comparison functions leave behind.
+    scratch: OwnedContext,
+}
+
+impl Tuplesort {
+    pub fn new(of: Type, mut collation: Oid) -> Self {
+        let (order, memory) = (Order::new(of, collation), OwnedContext::new());
+        let (kb, options) = ((super::work_mem() / 1024) as i32, pg_sys::TUPLESORT_NONE as i32);
+        // SAFETY: the descriptor has the two attributes that are then set, and each array has
+        // the one sort key announced. All that is made lives in `memory`.
+        let (sort, input, output) = memory.get().enter(|| unsafe {
+            let shape = pg_sys::CreateTemplateTupleDesc(2);
+            pg_sys::TupleDescInitEntry(shape, 1, null(), of.oid(), -1, 0);
+            pg_sys::TupleDescInitEntry(shape, 2, null(), pg_sys::INT8OID, -1, 0);
+            let (less, first) = (&mut less_than(of), &mut false);
+            let sort = pg_sys::tuplesort_begin_heap(shape, 1, &mut 1, less, &mut collation, first, kb, null_mut(), options);
+            let input = pg_sys::MakeSingleTupleTableSlot(shape, &raw const pg_sys::TTSOpsVirtual);
+            (*input).tts_isnull.write_bytes(0, 2);
+            pg_sys::ExecStoreVirtualTuple(input);
+            let output = pg_sys::MakeSingleTupleTableSlot(shape, &raw const pg_sys::TTSOpsMinimalTuple);
+            (sort, input, output)
+        });
+        Self { order, sort, input, output, room: Vec::new(), _memory: memory, scratch: OwnedContext::new() }
+    }
+
+    /// Panics unless the value is of the sort's type.
+    #[inline]
+    pub fn put(&mut self, value: Image, tag: i64) {
+        assert!(value.type_of() == self.order.of);
+        let fields = [value.to_value(&mut self.room).datum(), tag.into()];
+        // SAFETY: the virtual slot has two columns of these types, and the sort copies them.
+        self.scratch.scratch(|_| unsafe {
+            *(*self.input).tts_values.cast() = fields;
+            pg_sys::tuplesort_puttupleslot(self.sort, self.input);
+        });
+    }
+
+    /// Calls `emit` with each tag in the order of the values, and with the value too unless it
+    /// equals the one before.
+    pub fn finish<E>(mut self, mut emit: impl FnMut(Option<Image>, i64) -> Result<(), E>) -> Result<(), E> {
+        let (of, sort, output) = (self.order.of, self.sort, self.output);
+        // SAFETY: the sort is live, and has had all its input.
+        self.scratch.scratch(|_| unsafe { pg_sys::tuplesort_performsort(sort) });
+        let mut last: Option<(Datum, Datum)> = None;
+        let mut next = |memory: super::Context| {
+            super::poll();
+            let mut abbreviation = Datum::null();
+            // SAFETY: the sort fills the slot with a value and a tag, which stay valid until the
+            // next call. The last value is in `room`, which nothing has touched since.
+            let (value, tag, before) = unsafe {
+                if !pg_sys::tuplesort_gettupleslot(sort, true, false, output, &mut abbreviation) {
+                    return Ok(false);
+                }
+                pg_sys::slot_getsomeattrs_int(output, 2);
+                let [value, tag] = *(*output).tts_values.cast::<[Datum; 2]>();
+                // Different abbreviations prove a difference. Equal ones prove nothing.
+                let before = last.filter(|it| it.1 == abbreviation).map(|it| Value::new(of.oid(), it.0));
+                (Value::new(of.oid(), value), tag.value() as i64, before)
+            };
+            let is_new = before.is_none_or(|before| self.order.compare(before, value).is_ne());
+            let image = is_new.then(|| value.image(of, memory));
+            if let Some(image) = image {
+                last = Some((image.to_value(&mut self.room).datum(), abbreviation));
+            }
+            emit(image, tag).map(|()| true)
+        };
+        while self.scratch.scratch(&mut next)? {}
+        // SAFETY: the sort is live, and is not used again.
+        unsafe { pg_sys::tuplesort_end(sort) };
+        Ok(())
+    }
+}
