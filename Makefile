@@ -7,7 +7,7 @@ PYTHON = target/venv/bin/python
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
 .PHONY: all install uninstall demo demo-flights check installcheck test test-server test-light \
-	test-versions lint bench soak stress valgrind fuzz package clean
+	test-versions lint bench soak stress valgrind sanitize fuzz package clean
 
 all:
 	@scripts/build.sh
@@ -71,6 +71,9 @@ stress:
 valgrind:
 	@scripts/setup.sh valgrind
 	@UNDER_VALGRIND=1 $(MAKE) --no-print-directory test-server ARGS="-m 'not heavy' $(ARGS)"
+
+sanitize:
+	@scripts/sanitize.sh $(ARGS)
 
 fuzz:
 	@scripts/fuzz.sh
