@@ -5,6 +5,10 @@
 //! [`Workspace`]. The caller's [`Host`] stores blocks and can stop the work. Nothing here
 //! aborts on a failed allocation. `docs/algorithms.md` explains the methods.
 
+// Only `base::memory`, `base::vectors` and the kernel's two vector modules are let off this.
+#![deny(unsafe_code)]
+#![warn(missing_docs)]
+
 mod approx;
 mod base;
 mod exact;

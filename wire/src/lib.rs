@@ -12,6 +12,7 @@
 //! A state that stays within its query is trusted, and is made of labels: see [`put`].
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 #[cfg(test)]
 mod tests;
@@ -26,31 +27,45 @@ const VERSION: u8 = 1 | (cfg!(target_endian = "big") as u8) << 7;
 /// A type whose values map straight to 64-bit keys.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Kind {
+    /// `double precision`.
     Float8,
+    /// `bigint`.
     Int8,
+    /// `integer`.
     Int4,
+    /// `smallint`.
     Int2,
+    /// `real`.
     Float4,
+    /// `boolean`.
     Bool,
+    /// `oid`.
     Oid,
+    /// `date`.
     Date,
     /// Microseconds: `time`, `timestamp` and `timestamptz`.
     Time,
+    /// `tid`.
     Tid,
 }
 
 /// What one field of each record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Column<'a> {
+    /// Values as their 64-bit keys.
     Fixed(Kind),
     /// Values as they lie in memory. Only for a process of the same server.
     Local {
+        /// The OID of the type.
         type_oid: u32,
+        /// The OID of the collation, or 0.
         collation: u32,
     },
     /// Values as their type sends them, with qualified names that any server can look up.
     Portable {
+        /// The name of the type.
         type_name: &'a str,
+        /// The name of the collation, if there is one.
         collation: Option<&'a str>,
     },
 }
@@ -58,24 +73,33 @@ pub enum Column<'a> {
 /// A file in one of PostgreSQL's file sets.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileName {
+    /// The `FileSet`'s `creator_pid`.
     pub set_creator: i32,
+    /// The `FileSet`'s `number`.
     pub set_number: u32,
+    /// How many of `tablespaces` are in use.
     pub tablespace_count: u8,
+    /// The OIDs of the tablespaces that the set's files are spread over.
     pub tablespaces: [u32; 8],
+    /// The ID of the process that wrote the file.
     pub writer: i32,
+    /// Tells apart the files of one writer.
     pub serial: u64,
 }
 
 /// All of a state but its records.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header<'a> {
+    /// What the value and the key hold.
     #[serde(borrow)]
     pub columns: [Column<'a>; 2],
+    /// The number of records.
     pub rows: u64,
     /// Rows left out for a NULL.
     pub skipped: u64,
     /// Epsilon and delta, if the query gave them.
     pub accuracy: Option<(f64, f64)>,
+    /// The file that holds the records, if the body lists its extents instead of them.
     pub file: Option<FileName>,
 }
 
@@ -115,10 +139,10 @@ impl<'a> Header<'a> {
             return Err(Malformed("row count out of range"));
         }
         match header.file {
-            None => header.check_records(body).ok_or(Malformed("records do not match header")),
-            Some(file) => header.check_extents(file, body).ok_or(Malformed("bad file reference")),
-        }?;
-        Ok((header, body))
+            None if !header.has_records(body) => Err(Malformed("records do not match header")),
+            Some(file) if !header.has_extents(file, body) => Err(Malformed("bad file reference")),
+            _ => Ok((header, body)),
+        }
     }
 
     /// Whether the message means anything outside the server that wrote it.
@@ -131,33 +155,42 @@ impl<'a> Header<'a> {
         self.columns.iter().all(|column| matches!(column, Column::Fixed(_)))
     }
 
-    fn check_records(&self, mut body: &[u8]) -> Option<()> {
+    /// Whether `body` is exactly the records that this header announces.
+    fn has_records(&self, mut body: &[u8]) -> bool {
         if self.is_fixed() {
-            return (body.len() as u64 == 16 * self.rows).then_some(());
+            return body.len() as u64 == 16 * self.rows;
         }
         for column in (0..self.rows).flat_map(|_| self.columns) {
-            let mut len = 8;
-            if !matches!(column, Column::Fixed(_)) {
-                let (prefix, rest) = body.split_first_chunk()?;
-                (len, body) = (u32::from_ne_bytes(*prefix) as usize, rest);
-            }
-            body = body.get(len..)?;
+            let Some(rest) = skip_field(column, body) else { return false };
+            body = rest;
         }
-        body.is_empty().then_some(())
+        body.is_empty()
     }
 
-    fn check_extents(&self, file: FileName, body: &[u8]) -> Option<()> {
+    /// Whether `body` lists extents of `file` that could hold those records.
+    fn has_extents(&self, file: FileName, body: &[u8]) -> bool {
         let mut total = 0u64;
         for (offset, len) in extents(body) {
-            total = total.checked_add(len).filter(|&total| total.max(offset) <= MAX_COUNT)?;
+            total = total.saturating_add(len);
+            if total.max(offset) > MAX_COUNT {
+                return false;
+            }
         }
         let by_name = |column: &Column| matches!(column, Column::Portable { .. });
-        let sound = body.len().is_multiple_of(16)
+        body.len().is_multiple_of(16)
             && (1..=file.tablespaces.len()).contains(&file.tablespace_count.into())
             && !self.columns.iter().any(by_name)
-            && (!self.is_fixed() || total == 16 * self.rows);
-        sound.then_some(())
+            && (!self.is_fixed() || total == 16 * self.rows)
     }
+}
+
+/// What follows the first field of `body`, unless that field is cut short.
+fn skip_field<'a>(column: Column, body: &'a [u8]) -> Option<&'a [u8]> {
+    if let Column::Fixed(_) = column {
+        return body.get(8..);
+    }
+    let (len, rest) = body.split_first_chunk()?;
+    rest.get(u32::from_ne_bytes(*len) as usize..)
 }
 
 /// Appends a label to a state that stays within its query.
@@ -166,8 +199,8 @@ pub fn put(
     label: &impl Serialize,
 ) -> Result<(), std::collections::TryReserveError> {
     const ENCODABLE: &str = "every label can be encoded";
-    let (start, len) =
-        (labels.len(), postcard::experimental::serialized_size(label).expect(ENCODABLE));
+    let start = labels.len();
+    let len = postcard::experimental::serialized_size(label).expect(ENCODABLE);
     labels.try_reserve(len)?;
     labels.resize(start + len, 0);
     postcard::to_slice(label, &mut labels[start..]).expect(ENCODABLE);

@@ -53,7 +53,7 @@ fn a_message_of_another_length_or_version_is_refused() {
     }
 }
 
-/// The quick twin of the fuzz target.
+/// A quick version of the fuzz target.
 #[test]
 fn damaged_messages_are_refused_or_consistent() {
     let mut rng = Rng::seed_from_u64(1);

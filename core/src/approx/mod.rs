@@ -4,6 +4,8 @@
 //! once. Their estimate is returned only if their own confidence interval is narrow enough;
 //! otherwise the list is counted exactly. A bad pilot therefore costs time, not accuracy.
 
+#![forbid(unsafe_code)]
+
 mod bound;
 mod draws;
 mod reach;
@@ -85,8 +87,8 @@ fn approximate<P: Point>(
     sampled.map_or_else(|| rounds::in_memory(ws, points), Ok)
 }
 
-/// The size of the sample space. A draw is two independent places, the earlier taken first, so
-/// each pair of different places comes up with probability 1 over this.
+/// The size of the sample space. A draw is two independent positions, the earlier taken first, so
+/// each pair of different positions comes up with probability 1 over this.
 fn all_pairs(len: u64) -> f64 {
     (len as f64).powi(2) / 2.0
 }

@@ -6,9 +6,9 @@
 
 use rand::SeedableRng;
 
-use super::Accuracy;
 use super::bound::Trials;
-use super::draws::ascending_places;
+use super::draws::ascending_positions;
+use super::{Accuracy, all_pairs};
 use crate::base::sample::Rng;
 use crate::base::ties::pairs_among;
 use crate::{Count, Method, Result};
@@ -32,23 +32,25 @@ pub fn estimate_from_rows(
     seed: u64,
 ) -> Option<impl FnOnce(CountRows) -> Result<Option<Count>>> {
     let trials_for = move |rate: f64| {
-        Some(accuracy.trials_for(rate))
-            .filter(|&it| 2.0 * it <= (len / SPARSITY) as f64)
-            .map(|it| it as u64)
+        let trials = accuracy.trials_for(rate);
+        (2.0 * trials <= (len / SPARSITY) as f64).then_some(trials as u64)
     };
-    trials_for(0.5).filter(|_| len >= SPARSITY * PILOT_ROWS)?;
+    if len < SPARSITY * PILOT_ROWS || trials_for(0.5).is_none() {
+        return None;
+    }
     Some(move |count: CountRows| {
         // Not the stream that `estimate` draws from, so that the pilot is independent of that too.
         let mut rng = Rng::seed_from_u64(!seed);
         let mut rate_among = |rows: u64| -> Result<f64> {
-            Ok(count(&mut ascending_places(len, rows, rng.fork()))?.pairs as f64
+            Ok(count(&mut ascending_positions(len, rows, rng.fork()))?.pairs as f64
                 / pairs_among(rows) as f64)
         };
         // The pilot's own error is about a fiftieth, and falling short costs an exact count.
         let Some(trials) = trials_for(0.9 * rate_among(PILOT_ROWS)?) else { return Ok(None) };
         let rate = rate_among(2 * trials)?;
-        let space = (len as f64).powi(2) / 2.0;
-        let outcome = Trials { hits: rate * trials as f64, trials, space, exact: 0 };
+
+        let outcome =
+            Trials { hits: rate * trials as f64, trials, space: all_pairs(len), exact: 0 };
         Ok(Some(match accuracy.accept(outcome) {
             Some(pairs) => {
                 Count { pairs: pairs.min(pairs_among(len)), method: Method::SampledRows }

@@ -17,6 +17,20 @@ pub(crate) fn with_capacity<T>(capacity: usize) -> Result<Vec<T>> {
     Ok(items)
 }
 
+/// The items of an iterator that knows its length.
+pub(crate) fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Result<Vec<T>> {
+    let mut all = with_capacity(items.len())?;
+    all.extend(items);
+    Ok(all)
+}
+
+/// `Box::new`, but failing with an error.
+pub(crate) fn boxed<T>(item: T) -> Result<Box<T>> {
+    let one = collect(std::iter::once(item))?.into_boxed_slice();
+    // SAFETY: a boxed slice of one `T` is an allocation with the layout of a `T`, and holds one.
+    Ok(unsafe { Box::from_raw(Box::into_raw(one).cast()) })
+}
+
 /// Asks for huge pages under a large buffer, if the system grants them on request. Faulting in
 /// small ones is a tenth of a count's time.
 #[cfg(target_os = "linux")]
@@ -39,6 +53,12 @@ fn prefer_huge_pages<T>(_: &Vec<T>) {}
 pub(crate) fn push<T>(items: &mut Vec<T>, item: T) -> Result<()> {
     items.try_reserve(1)?;
     items.push(item);
+    Ok(())
+}
+
+pub(crate) fn insert<T>(items: &mut Vec<T>, index: usize, item: T) -> Result<()> {
+    items.try_reserve(1)?;
+    items.insert(index, item);
     Ok(())
 }
 

@@ -5,6 +5,8 @@
 //! and `point` has the paper's red and blue points.
 
 pub mod error;
+pub mod fenwick;
+#[allow(unsafe_code)]
 pub mod memory;
 pub mod packed_tape;
 pub mod packing;
@@ -14,5 +16,6 @@ pub mod sample;
 pub mod source;
 pub mod tape;
 pub mod ties;
+#[allow(unsafe_code)]
 pub mod vectors;
 pub mod workspace;

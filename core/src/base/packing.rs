@@ -103,7 +103,8 @@ pub fn pack<'a>(keys: &'a [i64], room: &'a mut [u8; PACKED_BYTES]) -> &'a [u8] {
 
 #[inline(always)]
 fn pack_residuals(header: Header, keys: &[i64], out: &mut [u8]) {
-    let (packer, (low_bits, high_bits)) = (BitPacker8x::new(), header.halves());
+    let packer = BitPacker8x::new();
+    let (low_bits, high_bits) = header.halves();
     let (mut low, mut high) = ([0; GROUP], [0; GROUP]);
     let split = |number: i64| {
         let residual = number.wrapping_sub(header.least) as u64 >> header.shift;
@@ -145,7 +146,8 @@ pub fn unpack(bytes: &[u8], keys: &mut [i64]) {
             }
             let (mut next, step) = (header.first, header.least);
             for key in keys {
-                (*key, next) = (next, next.wrapping_add(step));
+                *key = next;
+                next = next.wrapping_add(step);
             }
         },
     );
@@ -153,7 +155,8 @@ pub fn unpack(bytes: &[u8], keys: &mut [i64]) {
 
 #[inline(always)]
 fn unpack_residuals(header: Header, bytes: &[u8], keys: &mut [i64]) {
-    let (packer, (low_bits, high_bits)) = (BitPacker8x::new(), header.halves());
+    let packer = BitPacker8x::new();
+    let (low_bits, high_bits) = header.halves();
     let (mut low, mut high) = ([0; GROUP], [0; GROUP]);
     let (mut before, mut at) = (header.first.wrapping_sub(header.least), 0);
     for group in keys.chunks_mut(GROUP) {

@@ -8,7 +8,9 @@ use bytemuck::{Pod, Zeroable};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Pair {
+    /// What the pairs are ordered by first.
     pub key: i64,
+    /// What orders pairs with equal keys.
     pub value: i64,
 }
 

@@ -1,4 +1,4 @@
-//! The paper's points. A list holds them in order, so a point's place is its x-coordinate.
+//! The paper's points. A list holds them in order, so a point's position is its x-coordinate.
 //!
 //! A pair counts when its earlier point is red, its later point is blue, and the earlier key is
 //! strictly greater. A plain key is both red and blue, which makes the count its inversions.

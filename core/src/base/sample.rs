@@ -41,13 +41,13 @@ pub(crate) fn spread<T: Pod>(
         let start = block * block_len as u64;
         let block = &mut buffer[..(len - start).min(block_len as u64) as usize];
         list.read(start, block)?;
-        let places = stratified(&mut rng, block.len() as u64, per_block as u64);
-        items.extend(places.map(|at| block[at as usize]));
+        let positions = stratified(&mut rng, block.len() as u64, per_block as u64);
+        items.extend(positions.map(|at| block[at as usize]));
     }
     Ok(Sample { items, per_block })
 }
 
-/// One random place in each of `parts` equal parts of `0..len`, or every place if that is fewer.
+/// One random position in each of `parts` equal parts of `0..len`, or every position if that is fewer.
 fn stratified(rng: &mut Rng, len: u64, parts: u64) -> impl Iterator<Item = u64> {
     let parts = parts.min(len);
     (0..parts).map(move |part| rng.random_range(part * len / parts..(part + 1) * len / parts))
@@ -70,7 +70,7 @@ impl Plan {
         Self { buckets, sample_len: (64 * buckets).min(ws.capacity::<T>() / 4).max(buckets) }
     }
 
-    /// The places in a sorted sample of `len` items at which to cut, in order, perhaps repeated.
+    /// The positions in a sorted sample of `len` items at which to cut, in order, perhaps repeated.
     pub fn cuts(&self, len: usize) -> impl Iterator<Item = usize> {
         (1..self.buckets).map(move |bucket| bucket * len / self.buckets).filter(move |&at| at < len)
     }

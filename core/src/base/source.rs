@@ -37,8 +37,8 @@ impl<T: Copy> Source<T> for &[T] {
     }
 }
 
-/// Each key, with a label as its value. `label` is given a place, and returns a function that
-/// labels each place from there on.
+/// Each key, with a label as its value. `label` is given a position, and returns a function that
+/// labels each position from there on.
 pub(crate) struct Labelled<'a, L> {
     pub keys: &'a dyn Source<i64>,
     pub label: L,
@@ -56,6 +56,26 @@ impl<L: Fn(u64) -> F, F: FnMut(u64) -> i64> Source<Pair> for Labelled<'_, L> {
         self.keys.read(start, &mut words[len..])?;
         for at in 0..len {
             (words[2 * at], words[2 * at + 1]) = (words[len + at], label(start + at as u64));
+        }
+        Ok(())
+    }
+}
+
+/// What a function makes of each pair's position and the pair.
+pub(crate) struct Converted<'a, F>(pub &'a dyn Source<Pair>, pub F);
+
+impl<T, F: Fn(u64, Pair) -> T> Source<T> for Converted<'_, F> {
+    fn count(&self) -> u64 {
+        self.0.count()
+    }
+
+    fn read(&self, start: u64, out: &mut [T]) -> Result<()> {
+        let mut items = [Pair { key: 0, value: 0 }; 512];
+        for (out, start) in out.chunks_mut(512).zip((start..).step_by(512)) {
+            self.0.read(start, &mut items[..out.len()])?;
+            for ((out, at), item) in out.iter_mut().zip(start..).zip(items) {
+                *out = self.1(at, item);
+            }
         }
         Ok(())
     }
@@ -145,7 +165,8 @@ pub(crate) fn for_each_piece<T>(
         let rest_of_block = PACKED_KEYS - (start % PACKED_KEYS as u64) as usize;
         let (now, later) = out.split_at_mut(out.len().min(rest_of_block));
         fill(start, now)?;
-        (start, out) = (start + now.len() as u64, later);
+        start += now.len() as u64;
+        out = later;
     }
     Ok(())
 }

@@ -117,7 +117,8 @@ fn blue_step<'w, P: Point>(
 ) -> Result<Option<(Tape<'w, P::Mirrored>, u64)>> {
     let mut cutting = Cutting::new(ws, guess.k);
     let (mut rest, mut deep_reds) = (deep_tape(ws, list), 0);
-    let (mut scan, mut blue_scan) = (Scan::new(ws, list), Scan::new(ws, deep_blues));
+    let mut scan = Scan::new(ws, list);
+    let mut blue_scan = Scan::new(ws, deep_blues);
     let mut blues: &[Pair] = &[];
     let mut mirrored = memory::with_capacity(ws.chunk::<P>())?;
     let mut is_deep: Vec<u8> = memory::zeroed(ws.chunk::<P>())?;

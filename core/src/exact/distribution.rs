@@ -153,11 +153,11 @@ impl<'w, P: Point> Dealer<'w, P> {
         let (points, spare) = buffers.split_at_mut(chunk.len());
         points.copy_from_slice(chunk);
         self.reds_above = 0;
-        self.place(points, spare, 0..self.buckets.len())
+        self.distribute(points, spare, 0..self.buckets.len())
     }
 
     /// Visits `buckets` from the highest down.
-    fn place(
+    fn distribute(
         &mut self,
         points: &mut [P],
         spare: &mut [P],
@@ -179,7 +179,7 @@ impl<'w, P: Point> Dealer<'w, P> {
         let split = in_memory::split(self.ws, points, spare, self.splitters[middle - 1])?;
         self.count += u128::from(split.crossings);
         let (lows, highs) = spare.split_at_mut(split.lows);
-        self.place(highs, &mut points[..highs.len()], middle..buckets.end)?;
-        self.place(lows, &mut points[..lows.len()], buckets.start..middle)
+        self.distribute(highs, &mut points[..highs.len()], middle..buckets.end)?;
+        self.distribute(lows, &mut points[..lows.len()], buckets.start..middle)
     }
 }

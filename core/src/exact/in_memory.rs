@@ -1,7 +1,7 @@
 //! Counting and splitting lists that are in memory, whatever their kind of point.
 //!
 //! Plain keys go to the vector kernel. Coloured points are split in scalar code, until there is
-//! room to reduce a part to plain keys, or one colour is rare enough for a tally.
+//! room to reduce a part to plain keys, or one colour is rare enough for `rare_colour`.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
@@ -13,20 +13,15 @@ use crate::exact::{colours_as_keys, rare_colour};
 use crate::kernel::{self, Split};
 use crate::{Result, Workspace};
 
-/// A tally of this many keys stays in the L1 cache.
-const TALLY_UP_TO: u64 = 2048;
+/// A Fenwick tree of this many keys stays in the L1 cache.
+const TREE_UP_TO: u64 = 2048;
 
-/// Such a tally beats the kernel if the rarer colour is at most one point in this many, or has at
+/// Such a tree beats the kernel if the rarer colour is at most one point in this many, or has at
 /// most this many in all.
 const RARE: u64 = 32;
 
 /// Levels that split at a sampled key. Deeper ones halve the range of keys, so at most 64 follow.
 const SAMPLED_LEVELS: u32 = 48;
-
-/// The count, if `points` are plain keys that need only about one pass.
-pub(crate) fn count_if_easy<P: Point>(ws: &Workspace, points: &[P]) -> Result<Option<u64>> {
-    if P::PLAIN { kernel::count_if_easy(ws, cast_slice(points)) } else { Ok(None) }
-}
 
 /// Counts the pairs whose blue point is at or below `ceiling`, with scratch space of up to twice
 /// the list.
@@ -117,7 +112,7 @@ fn count_coloured<P: Point>(
     if census.minority() == 0 || min == max {
         return Ok(0);
     }
-    if census.minority() <= (points.len() as u64 / RARE).clamp(RARE, TALLY_UP_TO) {
+    if census.minority() <= (points.len() as u64 / RARE).clamp(RARE, TREE_UP_TO) {
         return Ok(rare_colour::count(ws, &&*points, census)? as u64);
     }
     if let Some(count) = colours_as_keys::count(ws, points, spare, census, (min, max))? {

@@ -8,6 +8,8 @@
 //! | Theorem 3, the non-adaptive counter | `distribution`, whose base case is `rare_colour` |
 //! | Counting within a cell | `in_memory`, which reaches the kernel through `colours_as_keys` |
 
+#![forbid(unsafe_code)]
+
 pub mod cell_sink;
 pub mod cells;
 mod colours_as_keys;

@@ -2,6 +2,9 @@
 //!
 //! This is the base case of the paper's Theorem 3.
 
+use std::num::Wrapping;
+
+use crate::base::fenwick::FenwickTree;
 use crate::base::memory;
 use crate::base::point::{Census, Point};
 use crate::base::source::{Scan, for_each_chunk};
@@ -12,10 +15,10 @@ use crate::{Pair, Result, Source, Workspace, kernel, sort};
 /// through again, so it is far shorter than the usual distance between outliers.
 const GROUP: usize = 64;
 
-/// A Fenwick tree over a fixed set of keys, each of which is present or not.
-struct FenwickTree {
+/// A fixed set of keys, each of which is present or not.
+struct KeySet {
     sorted: Vec<i64>,
-    tree: Vec<u32>,
+    tree: FenwickTree<Wrapping<u32>>,
     /// Keys in `from..=to` have `answer` present keys below them. Nearly sorted lists ask about
     /// one gap many times over.
     from: i64,
@@ -23,13 +26,13 @@ struct FenwickTree {
     answer: u32,
 }
 
-impl FenwickTree {
+impl KeySet {
     fn new(ws: &Workspace, mut keys: Vec<i64>, all_present: bool) -> Result<Self> {
         sort::in_place(ws, &mut keys)?;
-        let mut tree: Vec<u32> = memory::zeroed(keys.len() + 1)?;
+        let mut tree = FenwickTree::new(keys.len())?;
         if all_present {
-            for (index, node) in tree.iter_mut().enumerate().skip(1) {
-                *node = 1 << index.trailing_zeros();
+            for (index, node) in tree.nodes.iter_mut().enumerate().skip(1) {
+                *node = Wrapping(1 << index.trailing_zeros());
                 if index % STRIDE == 0 {
                     ws.poll()?;
                 }
@@ -38,14 +41,11 @@ impl FenwickTree {
         Ok(Self { sorted: keys, tree, from: 1, to: 0, answer: 0 })
     }
 
-    /// Equal keys all change the first of their places. Its own count may wrap, but no query
+    /// Equal keys all change the first of their positions. Its own count may wrap, but no query
     /// ends between equal keys.
     fn change(&mut self, key: i64, by: i32) {
-        let mut index = self.sorted.partition_point(|&other| other < key) + 1;
-        while let Some(node) = self.tree.get_mut(index) {
-            *node = node.wrapping_add_signed(by);
-            index += 1 << index.trailing_zeros();
-        }
+        let index = self.sorted.partition_point(|&other| other < key);
+        self.tree.add(index, Wrapping(by.cast_unsigned()));
         (self.from, self.to) = (1, 0);
     }
 
@@ -78,14 +78,10 @@ impl FenwickTree {
     }
 
     fn look_up(&mut self, key: i64) {
-        let mut index = self.sorted.partition_point(|&other| other < key);
+        let index = self.sorted.partition_point(|&other| other < key);
         self.from = self.sorted[..index].last().map_or(i64::MIN, |below| below + 1);
         self.to = self.sorted.get(index).copied().unwrap_or(i64::MAX);
-        self.answer = 0;
-        while index > 0 {
-            self.answer = self.answer.wrapping_add(self.tree[index]);
-            index &= index - 1;
-        }
+        self.answer = self.tree.sum_before(index).0;
     }
 }
 
@@ -105,15 +101,16 @@ pub(crate) fn count<P: Point>(
         keys.extend(rare.map(|point| point.key() ^ flip));
         Ok(())
     })?;
-    let mut tally = FenwickTree::new(ws, keys, !rare_reds)?;
+    let mut present = KeySet::new(ws, keys, !rare_reds)?;
     let mut count = 0;
     for_each_chunk(ws, list, |chunk| {
         for &point in chunk {
-            if if rare_reds { point.is_blue() } else { point.is_red() } {
-                count += u128::from(tally.below(point.key() ^ flip));
+            let has_common_colour = if rare_reds { point.is_blue() } else { point.is_red() };
+            if has_common_colour {
+                count += u128::from(present.below(point.key() ^ flip));
             }
             if census.is_minority(point) {
-                tally.change(point.key() ^ flip, if rare_reds { 1 } else { -1 });
+                present.change(point.key() ^ flip, if rare_reds { 1 } else { -1 });
             }
         }
         Ok(())
@@ -133,7 +130,7 @@ pub(crate) fn count_against<P: Point>(
         keys.extend(chunk.iter().map(|blue| blue.value));
         Ok(())
     })?;
-    let mut tally = FenwickTree::new(ws, keys, true)?;
+    let mut present = KeySet::new(ws, keys, true)?;
     let mut count = 0;
     let mut scan = Scan::new(ws, list);
     let mut blues = blues.iter().peekable();
@@ -141,11 +138,11 @@ pub(crate) fn count_against<P: Point>(
         let mut from = 0;
         while let Some(blue) = blues.peek() {
             let to = (blue.key as u64 - start).min(chunk.len() as u64) as usize;
-            count += u128::from(tally.below_reds(ws, &chunk[from..to]));
+            count += u128::from(present.below_reds(ws, &chunk[from..to]));
             if to == chunk.len() {
                 break;
             }
-            tally.change(blue.value, -1);
+            present.change(blue.value, -1);
             from = to;
             blues.next();
         }

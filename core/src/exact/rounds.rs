@@ -7,6 +7,8 @@ mod tests;
 use std::borrow::Cow;
 use std::fmt;
 
+use bytemuck::cast_slice;
+
 use crate::base::memory::Scratch;
 use crate::base::point::Point;
 use crate::base::source::load;
@@ -15,7 +17,7 @@ use crate::exact::cells::{self, Guess, Outcome, THIN};
 use crate::exact::cutting::{self, CELL};
 use crate::exact::rough_count::RoughCount;
 use crate::exact::{distribution, in_memory, rare_colour};
-use crate::{List, Pair, Result, Source, Workspace};
+use crate::{List, Pair, Result, Source, Workspace, kernel};
 
 /// In memory, the depths of cutting to try: cells that fit the L2 cache, then the L3.
 const RESIDENT_DEPTHS: [u64; 2] = [1 << 13, 1 << 17];
@@ -27,7 +29,9 @@ const RESIDENT_CELLS: u64 = 32;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Count {
+    /// The inversions, or the pairs of a red point and a later, smaller blue one.
     pub pairs: u128,
+    /// The algorithm that gave the count.
     pub method: Method,
 }
 
@@ -37,10 +41,16 @@ pub struct Count {
 pub enum Method {
     /// Exact, by the in-memory kernel alone.
     Kernel,
-    /// Exact, by red-blue cells. The first guess is round 1.
-    Capped { round: u32 },
-    /// Exact, by the non-adaptive counter, after this many guesses were tried and failed.
-    Distribution { failed_rounds: u32 },
+    /// Exact, by red-blue cells.
+    Capped {
+        /// The guess that succeeded. The first is round 1.
+        round: u32,
+    },
+    /// Exact, by the non-adaptive counter.
+    Distribution {
+        /// How many guesses were tried before it, and failed.
+        failed_rounds: u32,
+    },
     /// Estimated from pairs drawn within red-blue cells.
     SampledCells,
     /// Estimated from pairs drawn from the whole list.
@@ -90,9 +100,9 @@ pub(crate) fn exact<P: Point>(ws: &Workspace, list: &dyn Source<P>) -> Result<Co
     easy(ws, &points)?.map_or_else(|| in_memory(ws, points), Ok)
 }
 
-/// The count of a list in memory, if it takes only about one pass.
+/// The count of a list in memory, if it is of plain keys and takes only about one pass.
 pub(crate) fn easy<P: Point>(ws: &Workspace, points: &[P]) -> Result<Option<Count>> {
-    let pairs = in_memory::count_if_easy(ws, points)?;
+    let pairs = if P::PLAIN { kernel::count_if_easy(ws, cast_slice(points))? } else { None };
     Ok(pairs.map(|pairs| Count { pairs: pairs.into(), method: Method::Kernel }))
 }
 

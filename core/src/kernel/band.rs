@@ -1,4 +1,4 @@
-//! Counts a list whose keys are all close to their sorted places, in one pass.
+//! Counts a list whose keys are all close to their sorted positions, in one pass.
 //!
 //! Each block is compared only with the few blocks before it that can hold a greater key. The
 //! running maximum says how far back that is.
@@ -14,7 +14,7 @@ const REACH: usize = 15;
 /// How many keys ahead the list is fetched.
 const AHEAD: usize = 16 * BLOCK;
 
-/// The count, or `None` once a key turns out to be too far from its place.
+/// The count, or `None` once a key turns out to be too far from its position.
 pub(super) fn count(ws: &Workspace, cpu: impl Cpu, keys: &[i64]) -> Result<Option<u64>> {
     cpu.vectorised(
         #[inline(always)]

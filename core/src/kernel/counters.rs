@@ -24,30 +24,30 @@ pub(super) const fn ones(from: i32, to: i32) -> [Row; 16] {
     rows
 }
 
-/// What a key in place `n` adds to the counters of its level.
+/// What a key with the digit `n` adds to the counters of its level.
 pub(super) static BELOW: [Row; 16] = ones(-16, 0);
 
-/// Where the keys of a chunk have gone so far. A label is a group and a place in it, 4 bits each.
+/// Where the keys of a chunk have gone so far. A label is a group and a member of it, 4 bits each.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Counters {
     /// For each group, the keys in higher groups.
     pub groups: Row,
-    /// For each place in each group, the keys in higher places of that group.
-    pub places: [Row; 16],
+    /// For each member of each group, the keys in higher members of that group.
+    pub members: [Row; 16],
 }
 
 impl Counters {
     /// Sets where each bucket ends, once `len` labels are counted.
     #[inline(always)]
     pub fn find_ends(&self, len: usize, ends: &mut Ends) {
-        for ((ends, higher), places) in
-            ends.chunks_exact_mut(16).zip(self.groups.0).zip(&self.places)
+        for ((ends, higher), members) in
+            ends.chunks_exact_mut(16).zip(self.groups.0).zip(&self.members)
         {
             let not_higher = len as u32 - u32::from(higher);
-            ends.iter_mut()
-                .zip(places.0)
-                .for_each(|(end, higher)| *end = not_higher - u32::from(higher));
+            for (end, higher) in ends.iter_mut().zip(members.0) {
+                *end = not_higher - u32::from(higher);
+            }
         }
     }
 }

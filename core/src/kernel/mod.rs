@@ -5,13 +5,15 @@
 //! [`Lanes`], which each CPU implements in its own file:
 //!
 //! - `runs` for input that is a few monotone runs,
-//! - `band` for input whose keys are all near their sorted places,
+//! - `band` for input whose keys are all near their sorted positions,
 //! - `quick` for everything else, which takes `radix` steps where the keys are evenly spread.
 //!   On a long list, the first such step leaves its buckets in `pieces`.
 
 #[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
 mod avx512;
 mod band;
 mod counters;
@@ -28,6 +30,8 @@ use std::ops::Not;
 use bytemuck::Pod;
 
 use crate::base::memory::Scratch;
+#[cfg(target_arch = "x86_64")]
+use crate::base::vectors;
 use crate::base::workspace::{Instructions, STRIDE};
 use crate::{Result, Workspace};
 use portable::Portable;
@@ -36,7 +40,7 @@ use portable::Portable;
 const BLOCK: usize = 16;
 
 /// A key of one width. `!key` reverses the order.
-pub(crate) trait Key: Pod + Ord + Not<Output = Self> + Into<i64> {
+trait Key: Pod + Ord + Not<Output = Self> + Into<i64> {
     /// The low bits of `wide`.
     fn truncate(wide: i64) -> Self;
 }
@@ -90,7 +94,7 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
     const PREFERS_NARROW: bool;
 
     /// The most keys that a last radix step aims to leave in each bucket, on average. It balances
-    /// what a bucket costs `survey` against what its keys cost `near_pairs`.
+    /// what a bucket costs `count_labels` against what its keys cost `near_pairs`.
     const MEAN_BUCKET: usize = 2;
 
     /// Buckets up to this size go to `near_pairs` together, without a call for each.
@@ -101,9 +105,9 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
 
     /// Sets where each of `buckets` would end if up to [`STRIDE`] `labels` were sorted, and
     /// returns their inversions.
-    fn survey(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32;
+    fn count_labels(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32;
 
-    /// The inversions of `keys`, all of which are fewer than `reach` places apart. That is at most
+    /// The inversions of `keys`, all of which are fewer than `reach` positions apart. That is at most
     /// [`Self::SMALL_BUCKET`].
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64;
 
@@ -125,7 +129,7 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
 enum Kernel {
     Portable,
     #[cfg(target_arch = "x86_64")]
-    Avx2(avx2::Avx2),
+    Avx2(vectors::Avx2),
     #[cfg(target_arch = "x86_64")]
     Avx512(avx512::Avx512),
 }
@@ -140,7 +144,7 @@ impl Kernel {
             && let Some(cpu) = avx512::Avx512::detect()
         {
             return Self::Avx512(cpu);
-        } else if let Some(cpu) = avx2::Avx2::detect() {
+        } else if let Some(cpu) = vectors::Avx2::detect() {
             return Self::Avx2(cpu);
         }
         Self::Portable

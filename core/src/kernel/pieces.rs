@@ -41,8 +41,8 @@ impl Pieces {
         Ok(pieces)
     }
 
-    /// Deals each chunk of `keys` into the place of the one before, which is still in the cache.
-    /// The first waits in `spare` for the last place. Both hold at least a chunk.
+    /// Deals each chunk of `keys` over the one before, which is still in the cache.
+    /// The first waits in `spare` for the room at the end. Both hold at least a chunk.
     pub fn deal_in_place(
         ws: &Workspace,
         cpu: impl Cpu,
@@ -51,14 +51,14 @@ impl Pieces {
         digits: Digits,
     ) -> Result<Self> {
         let mut pieces = Self::new(digits, keys.len())?;
-        let (first, last_place) = (&mut spare[..STRIDE], keys.len() - STRIDE);
-        pieces.add(ws, cpu, (&keys[..STRIDE], first), last_place)?;
-        for place in (0..last_place).step_by(STRIDE) {
-            let (free, rest) = keys[place..].split_at_mut(STRIDE);
+        let (first, last_offset) = (&mut spare[..STRIDE], keys.len() - STRIDE);
+        pieces.add(ws, cpu, (&keys[..STRIDE], first), last_offset)?;
+        for offset in (0..last_offset).step_by(STRIDE) {
+            let (free, rest) = keys[offset..].split_at_mut(STRIDE);
             let len = rest.len().min(STRIDE);
-            pieces.add(ws, cpu, (&rest[..len], &mut free[..len]), place)?;
+            pieces.add(ws, cpu, (&rest[..len], &mut free[..len]), offset)?;
         }
-        keys[last_place..].copy_from_slice(first);
+        keys[last_offset..].copy_from_slice(first);
         Ok(pieces)
     }
 
@@ -67,18 +67,18 @@ impl Pieces {
         Ok(Self { digits, chunks, ends: [0; BUCKETS], crossings: 0 })
     }
 
-    /// Deals the next chunk, which will be kept at `place`.
+    /// Deals the next chunk, which will be kept at `offset`.
     fn add(
         &mut self,
         ws: &Workspace,
         cpu: impl Cpu,
         (src, dst): (&[i64], &mut [i64]),
-        place: usize,
+        offset: usize,
     ) -> Result<()> {
         let (mut own, buckets) = ([0; BUCKETS], self.digits.count());
         self.crossings += radix::deal(ws, cpu, (src, dst), self.digits, &mut own)?;
         self.crossings += radix::append(&mut self.ends[..buckets], &own[..buckets]);
-        memory::push(&mut self.chunks, (place, own.map(|end| end as u16)))
+        memory::push(&mut self.chunks, (offset, own.map(|end| end as u16)))
     }
 
     /// How many keys a bucket has.
@@ -95,18 +95,15 @@ impl Pieces {
         dst: &mut [i64],
     ) -> Result<()> {
         let piece = |chunk: usize| {
-            self.chunks
-                .get(chunk)
-                .map_or(&[][..], |(place, ends)| &keys[*place..][span(ends, bucket)])
+            let Some((offset, ends)) = self.chunks.get(chunk) else { return &[][..] };
+            &keys[*offset..][span(ends, bucket)]
         };
         ws.poll()?;
         let mut at = 0;
         for chunk in 0..self.chunks.len() {
-            piece(chunk + AHEAD)
-                .iter()
-                .take(FETCHED)
-                .step_by(8)
-                .for_each(|key| memory::prefetch(key));
+            for key in piece(chunk + AHEAD).iter().take(FETCHED).step_by(8) {
+                memory::prefetch(key);
+            }
             let piece = piece(chunk);
             if at % STRIDE + piece.len() >= STRIDE {
                 ws.poll()?;

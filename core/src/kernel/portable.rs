@@ -44,7 +44,7 @@ impl Cpu for Portable {
         keys.iter().zip(labels).for_each(|(&key, label)| *label = digits.of(key));
     }
 
-    fn survey(self, labels: &[u8], _: usize, ends: &mut Ends) -> u32 {
+    fn count_labels(self, labels: &[u8], _: usize, ends: &mut Ends) -> u32 {
         let mut counters = Counters::zeroed();
         // Four counters to a word. None overflows into the next.
         let bump = |row: &mut Row, at: usize| {
@@ -54,11 +54,11 @@ impl Cpu for Portable {
         };
         let mut count = 0;
         for &label in labels {
-            let (group, place) = (usize::from(label / 16), usize::from(label % 16));
+            let (group, member) = (usize::from(label / 16), usize::from(label % 16));
             count +=
-                u32::from(counters.groups.0[group]) + u32::from(counters.places[group].0[place]);
+                u32::from(counters.groups.0[group]) + u32::from(counters.members[group].0[member]);
             bump(&mut counters.groups, group);
-            bump(&mut counters.places[group], place);
+            bump(&mut counters.members[group], member);
         }
         counters.find_ends(labels.len(), ends);
         count

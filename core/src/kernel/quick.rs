@@ -29,18 +29,19 @@ const NEXT_STEP: usize = 1024;
 
 /// What is known about a list before looking at it.
 #[derive(Clone, Copy)]
-pub(super) struct Part {
+pub(super) struct Sublist {
     /// No key is outside `min..=max`.
     min: i64,
     max: i64,
     /// Steps left before sampled pivots give way to true medians. This bounds both the
     /// time and the depth of the stack on input that defeats the samples.
-    luck: u32,
+    sampled_steps: u32,
 }
 
-impl Part {
+impl Sublist {
     pub fn whole(ws: &Workspace, keys: &[i64]) -> Result<Self> {
-        let mut part = Self { min: i64::MIN, max: i64::MAX, luck: 2 * (keys.len() | 1).ilog2() };
+        let mut part =
+            Self { min: i64::MIN, max: i64::MAX, sampled_steps: 2 * (keys.len() | 1).ilog2() };
         // The true range costs a pass, so find it only if a sample promises that it is narrow.
         if keys.len() >= NARROW_FROM
             && part.around(keys.iter().step_by(keys.len() / 16)).is_narrow()
@@ -67,7 +68,7 @@ impl Part {
     /// Buckets for a radix step, unless a sample says that they would split `keys` badly.
     pub fn digits<C: Cpu>(self, keys: &[i64]) -> Option<Digits> {
         let range = self.max.abs_diff(self.min);
-        if self.luck == 0 || range == 0 {
+        if self.sampled_steps == 0 || range == 0 {
             return None;
         }
         if keys.len() < LARGE {
@@ -91,13 +92,16 @@ impl Part {
     /// One bucket of a radix step.
     fn bucket(self, digits: Digits, bucket: usize) -> Self {
         let (min, max) = digits.bounds(bucket, self.min, self.max);
-        Self { min, max, luck: self.luck - 1 }
+        Self { min, max, sampled_steps: self.sampled_steps - 1 }
     }
 
     /// The low side of a partition, and the mirrored high side.
     fn sides(self, pivot: i64) -> (Self, Self) {
-        let luck = self.luck.saturating_sub(1);
-        (Self { min: self.min, max: pivot, luck }, Self { min: !self.max, max: !(pivot + 1), luck })
+        let sampled_steps = self.sampled_steps.saturating_sub(1);
+        (
+            Self { min: self.min, max: pivot, sampled_steps },
+            Self { min: !self.max, max: !(pivot + 1), sampled_steps },
+        )
     }
 }
 
@@ -107,7 +111,7 @@ pub(super) fn count<C: Cpu>(
     keys: &[i64],
     scratch: &mut Scratch,
 ) -> Result<u64> {
-    let part = Part::whole(ws, keys)?;
+    let part = Sublist::whole(ws, keys)?;
     let (copy, spare) = scratch.get(2 * keys.len())?.split_at_mut(keys.len());
     if keys.len() >= PIECES_FROM
         && let Some(digits) = part.digits::<C>(keys)
@@ -124,7 +128,7 @@ pub(super) fn count_in_place<C: Cpu>(
     keys: &mut [i64],
     spare: &mut [i64],
 ) -> Result<u64> {
-    let part = Part::whole(ws, keys)?;
+    let part = Sublist::whole(ws, keys)?;
     if keys.len() >= PIECES_FROM
         && let Some(digits) = part.digits::<C>(keys)
     {
@@ -141,7 +145,7 @@ fn finish_pieces(
     pieces: &Pieces,
     keys: &mut [i64],
     spare: &mut [i64],
-    part: Part,
+    part: Sublist,
 ) -> Result<u64> {
     let (mut count, buckets) = (pieces.crossings, 0..pieces.digits.count());
     // A bucket of over half the keys goes last, when it can use their room as its spare space.
@@ -164,7 +168,7 @@ fn wide<C: Cpu>(
     cpu: C,
     keys: &mut [i64],
     spare: &mut [i64],
-    part: Part,
+    part: Sublist,
 ) -> Result<u64> {
     if keys.len() <= <C as Lanes<i64>>::LEAF.min(C::RADIX_FROM) {
         return Ok(cpu.all_pairs(keys));
@@ -177,7 +181,7 @@ fn wide<C: Cpu>(
 #[expect(clippy::large_enum_variant, reason = "it lives on the stack for one call")]
 enum Rest {
     Sides(Step),
-    Buckets { crossings: u64, ends: Ends, digits: Digits, part: Part },
+    Buckets { crossings: u64, ends: Ends, digits: Digits, part: Sublist },
 }
 
 #[inline(always)]
@@ -186,7 +190,7 @@ fn first_step<C: Cpu>(
     cpu: C,
     src: &[i64],
     dst: &mut [i64],
-    part: Part,
+    part: Sublist,
 ) -> Result<Rest> {
     let can_narrow = src.len() >= NARROW_FROM && part.is_narrow();
     if src.len() >= C::RADIX_FROM
@@ -243,7 +247,7 @@ fn narrowed(
     cpu: impl Cpu,
     keys: &[i64],
     spare: &mut [i64],
-    part: Part,
+    part: Sublist,
 ) -> Result<u64> {
     if part.min == part.max {
         return Ok(0);
@@ -255,7 +259,7 @@ fn narrowed(
         ws.poll()?;
         from.iter().zip(to).for_each(|(&from, to)| *to = shift(from) as i32);
     }
-    narrow(ws, cpu, copy, spare, Part { min: shift(part.min), max: shift(part.max), ..part })
+    narrow(ws, cpu, copy, spare, Sublist { min: shift(part.min), max: shift(part.max), ..part })
 }
 
 fn narrow(
@@ -263,7 +267,7 @@ fn narrow(
     cpu: impl Cpu,
     keys: &mut [i32],
     spare: &mut [i32],
-    part: Part,
+    part: Sublist,
 ) -> Result<u64> {
     divide(ws, cpu, keys, spare, part)?.conquer(|side, part| {
         narrow(ws, cpu, &mut spare[side.clone()], &mut keys[..side.len()], part)
@@ -273,14 +277,14 @@ fn narrow(
 /// One step's count, and the two sides that it leaves to be counted, if any.
 struct Step {
     count: u64,
-    sides: Option<[(std::ops::Range<usize>, Part); 2]>,
+    sides: Option<[(std::ops::Range<usize>, Sublist); 2]>,
 }
 
 impl Step {
     #[inline(always)]
     fn conquer(
         self,
-        mut count: impl FnMut(std::ops::Range<usize>, Part) -> Result<u64>,
+        mut count: impl FnMut(std::ops::Range<usize>, Sublist) -> Result<u64>,
     ) -> Result<u64> {
         let Some([low, high]) = self.sides else { return Ok(self.count) };
         Ok(self.count + count(low.0, low.1)? + count(high.0, high.1)?)
@@ -293,7 +297,7 @@ fn divide<K: Key, L: Lanes<K>>(
     cpu: L,
     src: &[K],
     dst: &mut [K],
-    part: Part,
+    part: Sublist,
 ) -> Result<Step> {
     if part.min == part.max {
         return Ok(Step { count: 0, sides: None });
@@ -302,7 +306,7 @@ fn divide<K: Key, L: Lanes<K>>(
         return Ok(Step { count: cpu.all_pairs(src), sides: None });
     }
     let pivot = match src.len() {
-        _ if part.luck == 0 => median(ws, src, dst)?,
+        _ if part.sampled_steps == 0 => median(ws, src, dst)?,
         ..LARGE => ninther(src),
         _ => sampled_median(src),
     };

@@ -1,7 +1,7 @@
 //! A partition 256 ways, by where each key falls in a range: eight levels of pivots in one step.
 //!
 //! Each key is labelled with its bucket, and the pairs that cross buckets are the inversions of
-//! the labels. `Cpu::survey` counts those.
+//! the labels. `Cpu::count_labels` counts those.
 
 use super::Cpu;
 use crate::base::memory;
@@ -61,24 +61,24 @@ pub(super) fn deal(
     digits: Digits,
     ends: &mut Ends,
 ) -> Result<u64> {
-    let (mut short, mut long) =
-        ([0; SHORT], memory::zeroed(if src.len() > SHORT { src.len() } else { 0 })?);
+    let mut short = [0; SHORT];
+    let mut long = memory::zeroed(if src.len() > SHORT { src.len() } else { 0 })?;
     let labels = short.get_mut(..src.len()).unwrap_or(&mut long);
     let (mut crossings, buckets) = (0, digits.count());
     for (index, (chunk, labels)) in src.chunks(STRIDE).zip(labels.chunks_mut(STRIDE)).enumerate() {
         ws.poll()?;
         cpu.label(chunk, digits, labels);
         if index == 0 {
-            crossings += u64::from(cpu.survey(labels, buckets, ends));
+            crossings += u64::from(cpu.count_labels(labels, buckets, ends));
         } else {
             let mut own = [0; BUCKETS];
-            crossings += u64::from(cpu.survey(labels, buckets, &mut own));
+            crossings += u64::from(cpu.count_labels(labels, buckets, &mut own));
             crossings += append(&mut ends[..buckets], &own[..buckets]);
         }
     }
 
     // Labels without inversions are in order already. Scattering them is also the slowest case,
-    // as each key waits for the place of the one before.
+    // as each key waits for the position of the one before.
     if crossings == 0 {
         return read_all(ws, &src, dst).map(|()| 0);
     }
@@ -101,7 +101,8 @@ pub(super) fn append(ends: &mut [u32], later: &[u32]) -> u64 {
     let (earlier, mut start, mut crossings) = (ends[ends.len() - 1], 0, 0);
     for (end, &later_end) in ends.iter_mut().zip(later) {
         crossings += u64::from(earlier - *end) * u64::from(later_end - start);
-        (*end, start) = (*end + later_end, later_end);
+        *end += later_end;
+        start = later_end;
     }
     crossings
 }
@@ -115,7 +116,7 @@ fn scatter<const FAR: bool>(
     dst: &mut [i64],
     next: &mut [u32; BUCKETS],
 ) {
-    let mut place = |key: i64, label: u8| {
+    let mut put = |key: i64, label: u8| {
         let at = next[usize::from(label)];
         next[usize::from(label)] = at + 1;
         dst[at as usize] = key;
@@ -123,19 +124,19 @@ fn scatter<const FAR: bool>(
             memory::prefetch(dst.as_ptr().wrapping_add(at as usize + 8));
         }
     };
-    let ((keys, last_keys), (labels, last_labels)) =
-        (keys.as_chunks::<8>(), labels.as_chunks::<8>());
+    let (keys, last_keys) = keys.as_chunks::<8>();
+    let (labels, last_labels) = labels.as_chunks::<8>();
     for (keys, labels) in keys.iter().zip(labels) {
         if FAR {
             memory::prefetch(keys.as_ptr().wrapping_add(STRIDE));
         }
-        // One load for eight labels leaves more of them for the keys and their places.
+        // One load for eight labels leaves more of them for the keys and their positions.
         let labels = u64::from_le_bytes(*labels);
         for (at, &key) in keys.iter().enumerate() {
-            place(key, (labels >> (8 * at)) as u8);
+            put(key, (labels >> (8 * at)) as u8);
         }
     }
     for (&key, &label) in last_keys.iter().zip(last_labels) {
-        place(key, label);
+        put(key, label);
     }
 }

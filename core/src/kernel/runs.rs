@@ -124,8 +124,7 @@ fn across(ws: &Workspace, cpu: impl Cpu, mut runs: Vec<Run>, scratch: &mut Scrat
 
 /// A pivot with at least a quarter of all `len` keys at or on each side of it.
 fn weighted_median(runs: &[Run], len: usize) -> Result<i64> {
-    let mut medians = memory::with_capacity(runs.len())?;
-    medians.extend(runs.iter().map(|run| (run.median(), run.keys.len())));
+    let mut medians = memory::collect(runs.iter().map(|run| (run.median(), run.keys.len())))?;
     medians.sort_unstable();
     let mut seen = 0;
     let below_half = medians.iter().take_while(|(_, weight)| {

@@ -111,8 +111,8 @@ impl<const RADIX: bool> Cpu for Metered<'_, RADIX> {
         Portable.label(keys, digits, labels);
     }
 
-    fn survey(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32 {
-        Portable.survey(labels, buckets, ends)
+    fn count_labels(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32 {
+        Portable.count_labels(labels, buckets, ends)
     }
 
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
@@ -137,7 +137,8 @@ fn sample_killer(ws: &Workspace, len: usize, radix: bool) -> Vec<i64> {
         }
         sampled.sort_by_key(|&at| keys[at]);
         let list: Vec<i64> = lowest.iter().map(|&at| keys[at]).collect();
-        match quick::Part::whole(ws, &list).unwrap().digits::<Portable>(&list).filter(|_| radix) {
+        match quick::Sublist::whole(ws, &list).unwrap().digits::<Portable>(&list).filter(|_| radix)
+        {
             Some(digits) => lowest.retain(|&at| digits.of(keys[at]) == 0),
             None => lowest.retain(|&at| keys[at] <= keys[sampled[sampled.len() / 2]]),
         }

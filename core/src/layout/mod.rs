@@ -6,10 +6,13 @@
 //! one, so the two kinds are summed apart and weighed. Leaving out each range in turn (the
 //! jackknife) gives the error.
 
+#![forbid(unsafe_code)]
+
 mod sweep;
 #[cfg(test)]
 mod tests;
 
+use crate::base::memory;
 use crate::base::ties::pairs_among;
 use crate::{List, Result, Source, Workspace, count};
 use sweep::Sums;
@@ -24,14 +27,18 @@ const UNSEEN: f64 = 3.0;
 /// Consecutive pages, and how many of the keys are in them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct BlockRange {
+    /// The pages in the range.
     pub pages: u64,
+    /// The keys in those pages.
     pub rows: u64,
 }
 
 /// A figure and the half-width of its 95% interval, which is 0 if every range was read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Estimate {
+    /// The figure.
     pub value: f64,
+    /// The half-width of the interval.
     pub error: f64,
 }
 
@@ -63,33 +70,7 @@ pub fn layout(
         return Ok(None);
     }
     let (sums, tied_pairs) = sweep::sums(ws, keys, ranges)?;
-    let mut parts = crate::base::memory::with_capacity(ranges.len())?;
-    let (mut whole, mut start) = (Terms::default(), 0);
-    for (range, sums) in ranges.iter().zip(sums) {
-        ws.poll()?;
-        let inversions = count(ws, List::Plain(&Slice { keys, start, len: range.rows }))?.pairs;
-        start += range.rows;
-        let part = Terms::of(*range, &sums, inversions);
-        // Each pair across ranges has two ends, so it is in two parts.
-        whole = whole.plus(part, [1.0, 0.5]);
-        parts.push(part);
-    }
-
-    let weight =
-        |read: usize| if read > 1 { (all_ranges - 1) as f64 / (read - 1) as f64 } else { 0.0 };
-    let filled = ranges.iter().filter(|range| range.rows > 0).count();
-    let estimate = |figure: &dyn Fn(Terms, f64) -> Option<f64>, per_unseen: f64, widest: f64| {
-        let value = figure(whole, weight(ranges.len()))?;
-        let unread = 1.0 - ranges.len() as f64 / all_ranges as f64;
-        if unread <= 0.0 {
-            return Some(Estimate { value, error: 0.0 });
-        }
-        let without = |part: &Terms| figure(whole.plus(*part, [-1.0; 2]), weight(ranges.len() - 1));
-        let squares: f64 =
-            parts.iter().map(|part| without(part).map_or(widest, |it| it - value).powi(2)).sum();
-        let error = (T_95 * (unread * squares).sqrt()).hypot(per_unseen * UNSEEN / filled as f64);
-        Some(Estimate { value, error: error.min(widest) })
-    };
+    let sample = Sample::new(ws, keys, ranges, sums, all_ranges)?;
     let score = |terms: Terms, weight: f64| {
         let untied = weighed(terms.untied, weight);
         (untied > 0.5).then(|| (weighed(terms.excess, weight) / untied).clamp(-1.0, 1.0))
@@ -97,15 +78,72 @@ pub fn layout(
     let share = |reads: [f64; 2], rows: f64, weight: f64| {
         (rows > 0.5).then(|| (weighed(reads, weight) / (rows * all_pages as f64)).min(1.0))
     };
-    let read_share = estimate(&|terms, weight| share(terms.reads, terms.rows[0], weight), 1.0, 1.0);
-    let trimmed = share(whole.trimmed_reads, whole.rows[0], weight(ranges.len()));
+    let read_share =
+        sample.jackknife(|terms, weight| share(terms.reads, terms.rows[0], weight), 1.0);
+    let trimmed =
+        share(sample.whole.trimmed_reads, sample.whole.rows[0], sample.weight(ranges.len()));
     Ok(read_share.zip(trimmed).map(|(read_share, trimmed_read_share)| Layout {
-        // An unseen range is in twice its share of the pairs.
-        score: estimate(&score, 2.0, 2.0),
+        score: sample.jackknife(score, 2.0),
         read_share,
         trimmed_read_share,
         tie_share: tied_pairs as f64 / pairs_among(keys.count()).max(1) as f64,
     }))
+}
+
+/// The terms of each range that was read, and of all of them together.
+struct Sample {
+    parts: Vec<Terms>,
+    whole: Terms,
+    all_ranges: u64,
+}
+
+impl Sample {
+    fn new(
+        ws: &Workspace,
+        keys: &dyn Source<i64>,
+        ranges: &[BlockRange],
+        sums: Vec<Sums>,
+        all_ranges: u64,
+    ) -> Result<Self> {
+        let mut parts = memory::with_capacity(ranges.len())?;
+        let mut start = 0;
+        for (range, sums) in ranges.iter().zip(sums) {
+            ws.poll()?;
+            let inversions = count(ws, List::Plain(&Slice { keys, start, len: range.rows }))?.pairs;
+            start += range.rows;
+            parts.push(Terms::of(*range, &sums, inversions));
+        }
+        // Each pair across ranges has two ends, so it is in two parts.
+        let whole = parts.iter().fold(Terms::default(), |sum, &part| sum.plus(part, [1.0, 0.5]));
+        Ok(Self { parts, whole, all_ranges })
+    }
+
+    /// How much rarer pairs across ranges are than pairs within one, if `read` ranges were read.
+    fn weight(&self, read: usize) -> f64 {
+        if read > 1 { (self.all_ranges - 1) as f64 / (read - 1) as f64 } else { 0.0 }
+    }
+
+    /// A `figure` and its error. The figure lies in an interval of this `width`, and ranges that
+    /// the sample missed can move it by their share of that.
+    fn jackknife(
+        &self,
+        figure: impl Fn(Terms, f64) -> Option<f64>,
+        width: f64,
+    ) -> Option<Estimate> {
+        let read = self.parts.len();
+        let value = figure(self.whole, self.weight(read))?;
+        let unread = 1.0 - read as f64 / self.all_ranges as f64;
+        if unread <= 0.0 {
+            return Some(Estimate { value, error: 0.0 });
+        }
+        let without =
+            |part: &Terms| figure(self.whole.plus(*part, [-1.0; 2]), self.weight(read - 1));
+        let shifts = self.parts.iter().map(|part| without(part).map_or(width, |it| it - value));
+        let squares: f64 = shifts.map(|shift| shift.powi(2)).sum();
+        let filled = self.parts.iter().filter(|part| part.rows[0] > 0.0).count();
+        let error = (T_95 * (unread * squares).sqrt()).hypot(width * UNSEEN / filled as f64);
+        Some(Estimate { value, error: error.min(width) })
+    }
 }
 
 /// Sums over the pairs within ranges, and over those across two.

@@ -1,6 +1,7 @@
 //! Compares each block range with all the others, in one sweep over the keys in sorted order.
 
 use super::BlockRange;
+use crate::base::fenwick::FenwickTree;
 use crate::base::memory;
 use crate::base::source::Labelled;
 use crate::base::ties::pairs_among;
@@ -32,8 +33,8 @@ pub(super) fn sums(
     let starts = sweep.starts()?;
     let label = |start: u64| {
         let (starts, mut range) = (&starts, starts.partition_point(|&first| first <= start));
-        move |place: u64| {
-            while starts.get(range).is_some_and(|&first| first <= place) {
+        move |position: u64| {
+            while starts.get(range).is_some_and(|&first| first <= position) {
                 range += 1;
             }
             range as i64 - 1
@@ -64,7 +65,7 @@ struct Sweep<'a> {
     /// Keys below the current value: in all, in each range, and as a Fenwick tree over ranges.
     smaller: u64,
     smaller_in: Vec<u64>,
-    tree: Vec<u64>,
+    tree: FenwickTree<u64>,
     /// Pages in the ranges that enclose the current value, whole and trimmed.
     open_pages: [u64; 2],
     tied: u128,
@@ -72,15 +73,13 @@ struct Sweep<'a> {
 
 impl<'a> Sweep<'a> {
     fn new(ranges: &'a [BlockRange]) -> Result<Self> {
-        let mut sums = memory::with_capacity(ranges.len())?;
-        sums.resize(ranges.len(), Sums::default());
         Ok(Self {
             ranges,
-            sums,
+            sums: memory::collect(ranges.iter().map(|_| Sums::default()))?,
             group: memory::with_capacity(ranges.len())?,
             smaller: 0,
             smaller_in: memory::zeroed(ranges.len())?,
-            tree: memory::zeroed(ranges.len() + 1)?,
+            tree: FenwickTree::new(ranges.len())?,
             open_pages: [0; 2],
             tied: 0,
         })
@@ -105,29 +104,21 @@ impl<'a> Sweep<'a> {
         self.smaller += size;
         for (range, count) in self.group.drain(..) {
             self.smaller_in[range] += count;
-            let mut node = range + 1;
-            while let Some(total) = self.tree.get_mut(node) {
-                *total += count;
-                node += 1 << node.trailing_zeros();
-            }
+            self.tree.add(range, count);
         }
     }
 
     fn add_pairs(&mut self, starts: &[u64], size: u64) {
         let mut equal_before = 0;
         for &(range, count) in &self.group {
-            let (mut smaller_before, mut node) = (0, range);
-            while node > 0 {
-                smaller_before += self.tree[node];
-                node &= node - 1;
-            }
+            let smaller_before = self.tree.sum_before(range);
             let smaller_after = self.smaller - smaller_before - self.smaller_in[range];
             let greater_before = starts[range] - smaller_before - equal_before;
             let after = starts[self.ranges.len()] - starts[range + 1];
             equal_before += count;
             let greater_after = after - smaller_after - (size - equal_before);
-            let (ascending, inverted) =
-                (smaller_before + greater_after, greater_before + smaller_after);
+            let ascending = smaller_before + greater_after;
+            let inverted = greater_before + smaller_after;
             let sums = &mut self.sums[range];
             sums.excess += i128::from(count) * i128::from(ascending as i64 - inverted as i64);
             sums.untied += u128::from(count) * u128::from(ascending + inverted);

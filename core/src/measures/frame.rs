@@ -73,8 +73,7 @@ impl Node {
     fn insert(&mut self, item: i64, less: &impl Fn(i64, i64) -> bool) -> Result<u64> {
         let at = self.items.partition_point(|&other| !less(item, other));
         if self.children.is_empty() {
-            self.items.try_reserve(1)?;
-            self.items.insert(at, item);
+            memory::insert(&mut self.items, at, item)?;
             return Ok(at as u64);
         }
         let child = at.min(self.children.len() - 1);
@@ -115,13 +114,9 @@ impl Node {
     }
 
     fn adopt(&mut self, at: usize, child: Node) -> Result<()> {
-        self.items.try_reserve(1)?;
-        self.sizes.try_reserve(1)?;
-        self.children.try_reserve(1)?;
-        self.items.insert(at, child.items[child.items.len() - 1]);
-        self.sizes.insert(at, child.size());
-        self.children.insert(at, child);
-        Ok(())
+        memory::insert(&mut self.items, at, child.items[child.items.len() - 1])?;
+        memory::insert(&mut self.sizes, at, child.size())?;
+        memory::insert(&mut self.children, at, child)
     }
 
     fn disown(&mut self, at: usize) -> Node {
@@ -137,7 +132,8 @@ impl Node {
             sizes: back_half(&mut left.sizes)?,
             children: back_half(&mut left.children)?,
         };
-        (self.items[at], self.sizes[at]) = (left.items[left.items.len() - 1], left.size());
+        self.items[at] = left.items[left.items.len() - 1];
+        self.sizes[at] = left.size();
         self.adopt(at + 1, right)
     }
 

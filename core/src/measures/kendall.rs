@@ -17,8 +17,11 @@ const EXACT_UP_TO: usize = 33;
 /// How two columns' orders agree. The five counts of pairs add up to all pairs of rows.
 #[derive(Clone, Copy, Debug)]
 pub struct Kendall {
+    /// The rows that were compared.
     pub rows: u64,
+    /// Pairs that x and y put in the same order.
     pub concordant: u128,
+    /// Pairs that x and y put in opposite orders.
     pub discordant: u128,
     /// Pairs tied in x but not in y.
     pub ties_x: u128,
@@ -35,7 +38,8 @@ pub struct Kendall {
 /// Compares the orders of x, each pair's key, and y, its value.
 pub fn kendall(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Kendall> {
     let rows = pairs.count();
-    let (mut x, mut xy) = (Ties::new(), Ties::new());
+    let mut x = Ties::new();
+    let mut xy = Ties::new();
     let mut values = PackedTape::new(ws, rows)?;
     sort::sorted(ws, pairs, &mut |chunk| {
         let mut may_tie = chunk;
@@ -70,9 +74,13 @@ pub fn kendall(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Kendall> {
 
 /// Each coefficient is `None` where it is undefined.
 impl Kendall {
-    /// Concordant less discordant pairs, over `scale`.
+    /// Concordant less discordant pairs.
+    fn excess(&self) -> i128 {
+        self.concordant as i128 - self.discordant as i128
+    }
+
     fn excess_over(&self, scale: f64) -> Option<f64> {
-        (scale > 0.0).then(|| (self.concordant as i128 - self.discordant as i128) as f64 / scale)
+        (scale > 0.0).then(|| self.excess() as f64 / scale)
     }
 
     fn untied(&self, ties: &Ties<i64>) -> f64 {
@@ -110,10 +118,9 @@ impl Kendall {
 
     /// The Mann-Kendall score, which has a continuity correction too, and its two-sided p-value.
     pub fn trend(&self) -> Option<[f64; 2]> {
-        let (excess, deviation) =
-            (self.concordant as i128 - self.discordant as i128, self.deviation());
+        let (excess, deviation) = (self.excess(), self.deviation());
         let z = (deviation > 0.0).then(|| (excess - excess.signum()) as f64 / deviation)?;
-        Some([z, libm::erfc(z.abs() / std::f64::consts::SQRT_2)])
+        Some([z, two_sided_p(z)])
     }
 
     /// The variance in Sen's interval, which leaves out the terms for ties in both columns.
@@ -145,9 +152,13 @@ impl Kendall {
         Some(if no_ties && (self.rows <= EXACT_UP_TO as u64 || rarer <= 1) {
             (2.0 * share_with_at_most(self.rows, rarer as usize)).min(1.0)
         } else {
-            libm::erfc(z.abs() / std::f64::consts::SQRT_2)
+            two_sided_p(z)
         })
     }
+}
+
+fn two_sided_p(z: f64) -> f64 {
+    libm::erfc(z.abs() / std::f64::consts::SQRT_2)
 }
 
 /// The share of the permutations of `len` items that have at most `inversions` inversions.

@@ -8,7 +8,7 @@ use crate::{Result, Workspace};
 
 /// Where a page is.
 #[derive(Clone, Copy)]
-enum Place {
+enum Location {
     Slot(u32),
     Block(u32),
 }
@@ -24,7 +24,7 @@ pub(crate) struct LongestSubsequence<'w> {
     ws: &'w Workspace<'w>,
     /// The last top of each full page.
     fences: Vec<i64>,
-    places: Vec<Place>,
+    locations: Vec<Location>,
     slots: Vec<Slot>,
     hand: usize,
     /// The tops after the last full page.
@@ -36,7 +36,7 @@ impl<'w> LongestSubsequence<'w> {
         Self {
             ws,
             fences: Vec::new(),
-            places: Vec::new(),
+            locations: Vec::new(),
             slots: Vec::new(),
             hand: 0,
             open: Vec::new(),
@@ -49,9 +49,9 @@ impl<'w> LongestSubsequence<'w> {
 
     /// Puts `key` on the first pile whose top is greater, or on a new one.
     #[inline]
-    pub fn place(&mut self, key: i64) -> Result<()> {
+    pub fn push(&mut self, key: i64) -> Result<()> {
         if self.fences.last().is_some_and(|&fence| key < fence) {
-            return self.place_on_full_page(key);
+            return self.push_on_full_page(key);
         }
         if self.open.last().is_some_and(|&top| key < top) {
             replace_successor(&mut self.open, key);
@@ -63,25 +63,22 @@ impl<'w> LongestSubsequence<'w> {
             std::mem::swap(&mut self.slots[slot].tops, &mut self.open);
             self.open.clear();
             memory::push(&mut self.fences, key)?;
-            memory::push(&mut self.places, Place::Slot(slot as u32))?;
+            memory::push(&mut self.locations, Location::Slot(slot as u32))?;
         }
         Ok(())
     }
 
-    fn place_on_full_page(&mut self, key: i64) -> Result<()> {
+    fn push_on_full_page(&mut self, key: i64) -> Result<()> {
         let page = self.fences.partition_point(|&fence| fence <= key);
-        let slot = match self.places[page] {
-            Place::Slot(slot) => slot as usize,
-            Place::Block(block) => {
+        let slot = match self.locations[page] {
+            Location::Slot(slot) => slot as usize,
+            Location::Block(block) => {
                 self.ws.poll()?;
                 let slot = self.free_slot(page)?;
-                self.ws.read_block(
-                    block,
-                    0,
-                    bytemuck::cast_slice_mut(&mut self.slots[slot].tops),
-                )?;
+                let bytes = bytemuck::cast_slice_mut(&mut self.slots[slot].tops);
+                self.ws.read_block(block, 0, bytes)?;
                 self.ws.free_blocks(&[block]);
-                self.places[page] = Place::Slot(slot as u32);
+                self.locations[page] = Location::Slot(slot as u32);
                 slot
             }
         };
@@ -97,10 +94,8 @@ impl<'w> LongestSubsequence<'w> {
     fn free_slot(&mut self, page: usize) -> Result<usize> {
         let page_len = self.ws.per_block::<i64>();
         if (self.slots.len() + 1) * page_len <= self.ws.capacity::<i64>() * 3 / 4 {
-            memory::push(
-                &mut self.slots,
-                Slot { tops: memory::zeroed(page_len)?, page, used: true },
-            )?;
+            let tops = memory::zeroed(page_len)?;
+            memory::push(&mut self.slots, Slot { tops, page, used: true })?;
             return Ok(self.slots.len() - 1);
         }
         loop {
@@ -108,8 +103,9 @@ impl<'w> LongestSubsequence<'w> {
             let slot = &mut self.slots[self.hand];
             if !std::mem::take(&mut slot.used) {
                 let block = self.ws.write_block(bytemuck::cast_slice(&slot.tops))?;
-                self.places[slot.page] = Place::Block(block);
-                (slot.page, slot.used) = (page, true);
+                self.locations[slot.page] = Location::Block(block);
+                slot.page = page;
+                slot.used = true;
                 return Ok(self.hand);
             }
         }
@@ -124,8 +120,8 @@ fn replace_successor(tops: &mut [i64], key: i64) {
 
 impl Drop for LongestSubsequence<'_> {
     fn drop(&mut self) {
-        for place in &self.places {
-            if let Place::Block(block) = place {
+        for location in &self.locations {
+            if let Location::Block(block) = location {
                 self.ws.free_blocks(&[*block]);
             }
         }

@@ -4,6 +4,7 @@
 mod tests;
 
 use crate::base::packed_tape::PackedTape;
+use crate::sort::rows::Rows;
 use crate::{Pair, Result, Source, Workspace, sort};
 
 /// Pairs with one key.
@@ -23,7 +24,8 @@ fn by_key(
     mut chunk: impl FnMut(&[Pair]) -> Result<()>,
     mut visit: impl FnMut(Group) -> Result<()>,
 ) -> Result<()> {
-    let (mut key, mut open) = (0, Group { rank: -(pairs.count() as i64), ..Default::default() });
+    let mut key = 0;
+    let mut open = Group { rank: -(pairs.count() as i64), ..Default::default() };
     let mut close = |open: &mut Group| {
         let Group { rank, len, sum } = *open;
         *open = Group { rank: rank + 2 * len as i64, len: 0, sum: 0 };
@@ -34,7 +36,9 @@ fn by_key(
             if pair.key != key {
                 close(&mut open)?;
             }
-            (key, open.len, open.sum) = (pair.key, open.len + 1, open.sum + i128::from(pair.value));
+            key = pair.key;
+            open.len += 1;
+            open.sum += i128::from(pair.value);
         }
         chunk(pairs)
     })?;
@@ -50,8 +54,8 @@ pub fn roc_auc(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Option<f64>> 
         pairs,
         |_| Ok(()),
         |group| {
-            (ones, ranks) =
-                (ones + group.sum, ranks.wrapping_add(group.sum.wrapping_mul(group.rank.into())));
+            ones += group.sum;
+            ranks = ranks.wrapping_add(group.sum.wrapping_mul(group.rank.into()));
             Ok(())
         },
     )?;
@@ -62,9 +66,10 @@ pub fn roc_auc(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Option<f64>> 
 /// Spearman's correlation of keys and values. `None` if either is constant.
 pub fn spearman(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Option<f64>> {
     let square = |group: Group| i128::from(group.rank).pow(2) * i128::from(group.len);
-    let (mut values, mut ranks) =
-        (PackedTape::new(ws, pairs.count())?, PackedTape::new(ws, pairs.count())?);
-    let (mut xx, mut yy, mut xy, mut waiting, mut len) = (0, 0, 0, [0; 256], 0);
+    let mut values = PackedTape::new(ws, pairs.count())?;
+    let mut ranks = PackedTape::new(ws, pairs.count())?;
+    let (mut xx, mut yy, mut xy) = (0, 0, 0);
+    let (mut waiting, mut len) = ([0; 256], 0);
     by_key(
         ws,
         pairs,
@@ -72,7 +77,8 @@ pub fn spearman(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Option<f64>>
         |group| {
             xx += square(group);
             for _ in 0..group.len {
-                (waiting[len], len) = (group.rank, (len + 1) % waiting.len());
+                waiting[len] = group.rank;
+                len = (len + 1) % waiting.len();
                 if len == 0 {
                     ws.poll()?;
                     ranks.extend(&waiting, |&rank| rank)?;
@@ -84,35 +90,13 @@ pub fn spearman(ws: &Workspace, pairs: &dyn Source<Pair>) -> Result<Option<f64>>
     ranks.extend(&waiting[..len], |&rank| rank)?;
     by_key(
         ws,
-        &Zipped([&values, &ranks]),
+        &Rows([&values, &ranks]),
         |_| Ok(()),
         |group| {
-            (yy, xy) = (yy + square(group), xy + group.sum * i128::from(group.rank));
+            yy += square(group);
+            xy += group.sum * i128::from(group.rank);
             Ok(())
         },
     )?;
     Ok((xx > 0 && yy > 0).then(|| (xy as f64 / (xx as f64 * yy as f64).sqrt()).clamp(-1.0, 1.0)))
-}
-
-/// Keys and values from two lists.
-struct Zipped<'a>([&'a dyn Source<i64>; 2]);
-
-impl Source<Pair> for Zipped<'_> {
-    fn count(&self) -> u64 {
-        self.0[0].count()
-    }
-
-    fn read(&self, start: u64, out: &mut [Pair]) -> Result<()> {
-        let mut words = [[0; 512]; 2];
-        for (out, start) in out.chunks_mut(512).zip((start..).step_by(512)) {
-            self.0
-                .iter()
-                .zip(&mut words)
-                .try_for_each(|(list, words)| list.read(start, &mut words[..out.len()]))?;
-            out.iter_mut()
-                .enumerate()
-                .for_each(|(at, out)| *out = Pair { key: words[0][at], value: words[1][at] });
-        }
-        Ok(())
-    }
 }

@@ -102,19 +102,17 @@ impl Filter {
     /// Calls `visit` with each key, its word and its bits there.
     #[inline(always)]
     fn probe(&mut self, keys: &[i64], mut visit: impl FnMut(i64, &mut u64, u64)) {
-        let (words, mut spots) = (&mut self.0[..], [0; BATCH + AHEAD]);
+        let (words, mut hashes) = (&mut self.0[..], [0; BATCH + AHEAD]);
         for start in (0..keys.len()).step_by(BATCH) {
             vectorised(
                 #[inline(always)]
-                || find_spots(&keys[start..], words.len() as u32, &mut spots),
+                || hash_all(&keys[start..], words.len() as u32, &mut hashes),
             );
-            for ((&key, &spot), &later) in keys[start..].iter().zip(&spots).zip(&spots[AHEAD..]) {
+            for ((&key, &hashed), &later) in keys[start..].iter().zip(&hashes).zip(&hashes[AHEAD..])
+            {
                 memory::prefetch(words.as_ptr().wrapping_add((later >> 32) as usize));
-                visit(
-                    key,
-                    &mut words[(spot >> 32) as usize],
-                    PATTERNS[spot as usize % PATTERNS.len()],
-                );
+                let bits = PATTERNS[hashed as usize % PATTERNS.len()];
+                visit(key, &mut words[(hashed >> 32) as usize], bits);
             }
         }
     }
@@ -122,13 +120,13 @@ impl Filter {
 
 /// Hashes keys to numbers whose high halves are below `words`.
 #[inline(always)]
-fn find_spots(keys: &[i64], words: u32, spots: &mut [u64]) {
+fn hash_all(keys: &[i64], words: u32, hashes: &mut [u64]) {
     /// An odd number with well mixed bits.
     const MIXER: u64 = 0xD6E8_FEB8_6659_FD93;
     let mix = |bits: u64| (bits ^ bits >> 32).wrapping_mul(MIXER);
-    for (spot, &key) in spots.iter_mut().zip(keys) {
+    for (hashed, &key) in hashes.iter_mut().zip(keys) {
         let hash = mix(mix(key as u64));
-        *spot = ((hash >> 32) * u64::from(words)) >> 32 << 32 | u64::from(hash as u32 >> 8);
+        *hashed = ((hash >> 32) * u64::from(words)) >> 32 << 32 | u64::from(hash as u32 >> 8);
     }
 }
 

@@ -12,6 +12,7 @@ use crate::{Count, List, Pair, Result, Source, Workspace, count, sort};
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Sortedness {
+    /// Pairs whose earlier key is the greater.
     pub inversions: Count,
     /// Ascending pairs less inversions, over their sum. `None` if all keys are equal.
     pub score: Option<f64>,
@@ -42,8 +43,9 @@ pub fn sortedness(
                 late += 1;
                 on_late(peak, key);
             }
-            (last, peak) = (key, peak.max(key));
-            piles.place(key)?;
+            last = key;
+            peak = peak.max(key);
+            piles.push(key)?;
         }
         Ok(())
     })?;
@@ -51,17 +53,17 @@ pub fn sortedness(
     drop(piles);
 
     let mut ties = Ties::new();
-    let (mut place, mut max_displacement) = (0, 0);
+    let (mut position, mut max_displacement) = (0, 0);
     let mut take = |sorted: &[Pair]| {
         ties.extend(sorted.iter().map(|pair| pair.key));
         for pair in sorted {
-            max_displacement = max_displacement.max(pair.value.abs_diff(place));
-            place += 1;
+            max_displacement = max_displacement.max(pair.value.abs_diff(position));
+            position += 1;
         }
         Ok(())
     };
     // Sorting by key and then position is a stable sort.
-    let numbered = Labelled { keys, label: |_| |place| place as i64 };
+    let numbered = Labelled { keys, label: |_| |position| position as i64 };
     if late == 0 {
         for_each_chunk(ws, &numbered, take)?;
     } else {

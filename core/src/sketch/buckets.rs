@@ -24,6 +24,14 @@ pub struct Run {
     pub size: u64,
 }
 
+impl Run {
+    #[inline]
+    fn join(&mut self, next: Self) {
+        self.ends[1] = next.ends[1];
+        self.size += next.size;
+    }
+}
+
 impl From<Run> for Bucket {
     fn from(Run { ends, size }: Run) -> Self {
         Self { ends, starting: size, ending: size }
@@ -61,15 +69,8 @@ impl Bucketer {
     }
 
     fn with_width(rows: u64, most: usize, width: f64) -> Self {
-        Self {
-            rows,
-            most,
-            width,
-            full: Vec::new(),
-            done: 0,
-            open: Run { ends: [0; 2], size: 0 },
-            limit: 0,
-        }
+        let open = Run { ends: [0; 2], size: 0 };
+        Self { rows, most, width, full: Vec::new(), done: 0, open, limit: 0 }
     }
 
     /// Takes the next values, whose ends are no lower than those before.
@@ -81,13 +82,14 @@ impl Bucketer {
             run.size > 1 && 4 * run.size >= limit && run.ends[0].abs_diff(run.ends[1]) <= 2
         };
         if self.open.size + run.size <= self.limit && !is_heavy(self.limit) {
-            (self.open.ends[1], self.open.size) = (run.ends[1], self.open.size + run.size);
+            self.open.join(run);
             return Ok(());
         }
         self.close()?;
         let from_end = (self.done as f64).min((self.rows - self.done) as f64 / (1.0 + self.width));
         let limit = (self.width * from_end.min(self.rows as f64 / 4.0)) as u64;
-        (self.open, self.limit) = (run, if is_heavy(limit) { 0 } else { limit });
+        self.open = run;
+        self.limit = if is_heavy(limit) { 0 } else { limit };
         Ok(())
     }
 
@@ -113,13 +115,11 @@ impl Bucketer {
             self.full.dedup_by(|next, first| {
                 joins = !joins;
                 if joins {
-                    (first.ends[1], first.size) = (next.ends[1], first.size + next.size);
+                    first.join(*next);
                 }
                 joins
             });
         }
-        let mut buckets = memory::with_capacity(self.full.len())?;
-        buckets.extend(self.full.into_iter().map(Bucket::from));
-        Ok(buckets)
+        memory::collect(self.full.into_iter().map(Bucket::from))
     }
 }

@@ -10,6 +10,7 @@ impl Sketch {
     /// Every digest is below this.
     pub const DIGESTS: u64 = 1 << 46;
 
+    /// Makes a sketch of `part`. It panics if the epsilon or the number of rows is out of range.
     pub fn build(ws: &Workspace, part: &Part) -> Result<Self> {
         let mut sketch = Self::without_values(ws, part)?;
         let mut bucketer = Bucketer::new(sketch.rows, sketch.epsilon);
@@ -63,7 +64,8 @@ impl Sketch {
         if rows == 0 {
             return Ok(Self::empty(types, epsilon));
         }
-        let (mut least, mut greatest) = (Extreme::new(i64::MAX), Extreme::new(i64::MIN));
+        let mut least = Extreme::new(i64::MAX);
+        let mut greatest = Extreme::new(i64::MIN);
         for_each_chunk(ws, keys, |chunk| {
             let (mut low, mut high) = (least, greatest);
             for &key in chunk {

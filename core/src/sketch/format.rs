@@ -29,6 +29,7 @@ impl Sketch {
     /// No sketch is longer.
     pub const MAX_BYTES: usize = 1 << 20;
 
+    /// The stored form, which [`Sketch::decode`] reads.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let Self { types, epsilon, rows, keys, low, high, unordered, .. } = *self;
         let (buckets, repeats) = (self.buckets.len(), self.repeats.len());

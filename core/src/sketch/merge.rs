@@ -6,12 +6,13 @@
 
 use super::buckets::Bucket;
 use super::repeats::{RepeatMerger, blurred_pairs};
-use super::stages::Stager;
+use super::stages::{Stager, Stages};
 use super::thinning::Thinner;
 use super::{MAX_ROWS, Refusal, Sketch};
 use crate::base::memory;
+use crate::base::source::Converted;
 use crate::base::ties::pairs_among;
-use crate::{Pair, Result, Source, Tape, Workspace, sort};
+use crate::{Pair, Result, Tape, Workspace, sort};
 
 /// An event is a value and one word: a part or stage, a size, and which ends lie at the value.
 const STARTS: i64 = 1;
@@ -21,6 +22,8 @@ const MAX_SIZE: u64 = (1 << 34) - 1;
 const PART_SHIFT: u32 = 36;
 const MAX_PARTS: usize = 1 << 27;
 
+/// Merges sketches into one.
+///
 /// Buckets wait within the budget. Beyond it, this takes about 70 bytes for each sketch.
 pub struct Merger<'w> {
     ws: &'w Workspace<'w>,
@@ -45,6 +48,7 @@ impl<'w> Merger<'w> {
         })
     }
 
+    /// Takes one more sketch, in any order, or says why it does not merge with the others.
     pub fn add(&mut self, part: &Sketch) -> Result<std::result::Result<(), Refusal>> {
         self.ws.poll()?;
         let sum = self.sum.get_or_insert_with(|| Sketch::empty(part.types, part.epsilon));
@@ -103,30 +107,8 @@ impl<'w> Merger<'w> {
         sum.keys = stages.keys;
         sum.rows_at_keys = stages.rows_at_keys;
 
-        let mut started = Side::new(stages.last)?;
-        let mut ended = Side::new(stages.last)?;
         let mut thinner = Thinner::new(sum.rows, sum.epsilon);
-        let (mut certain, mut possible) = (0, 0);
-        // At one value, earlier stages come first, and so do not count as above later ones.
-        sort::sorted(ws, &Staged(&events, &stages.of_parts), &mut |chunk| {
-            for &Pair { key, value } in chunk {
-                let stage = (value >> PART_SHIFT) as usize;
-                let size = (value >> SIZE_SHIFT) as u64 & MAX_SIZE;
-                let mut step = Bucket { ends: [key; 2], starting: 0, ending: 0 };
-                if value & STARTS != 0 {
-                    certain += u128::from(size) * u128::from(ended.after(stage));
-                    started.add(stage, size);
-                    step.starting = size;
-                }
-                if value & ENDS != 0 {
-                    possible += u128::from(size) * u128::from(started.after(stage));
-                    ended.add(stage, size);
-                    step.ending = size;
-                }
-                thinner.add(step)?;
-            }
-            Ok(())
-        })?;
+        let (certain, possible) = sweep(ws, &events, &stages, &mut thinner)?;
         drop(events);
         sum.buckets = thinner.finish(ws)?;
         let (kept, equal_values) = repeats.finish(&sum)?;
@@ -146,38 +128,61 @@ impl<'w> Merger<'w> {
     }
 }
 
-/// The events, with each part's stage in place of its number.
-struct Staged<'a>(&'a dyn Source<Pair>, &'a [u32]);
-
-impl Source<Pair> for Staged<'_> {
-    fn count(&self) -> u64 {
-        self.0.count()
-    }
-
-    fn read(&self, start: u64, out: &mut [Pair]) -> Result<()> {
-        self.0.read(start, out)?;
-        for event in out {
-            let part = event.value >> PART_SHIFT;
-            event.value += (i64::from(self.1[part as usize]) - part) << PART_SHIFT;
+/// Passes the events to `thinner` in order of value. Returns the pairs between stages that are
+/// certainly inverted, and those that possibly are.
+fn sweep(
+    ws: &Workspace,
+    events: &Tape<Pair>,
+    stages: &Stages,
+    thinner: &mut Thinner,
+) -> Result<(u128, u128)> {
+    // Each part's number gives way to its stage. At one value, earlier stages then come first, and
+    // so do not count as above later ones.
+    let staged = Converted(events, |_, Pair { key, value }| {
+        let part = value >> PART_SHIFT;
+        let stage = i64::from(stages.of_parts[part as usize]);
+        Pair { key, value: value + ((stage - part) << PART_SHIFT) }
+    });
+    let mut started = StageSums::new(stages.last)?;
+    let mut ended = StageSums::new(stages.last)?;
+    let (mut certain, mut possible) = (0, 0);
+    sort::sorted(ws, &staged, &mut |chunk| {
+        for &Pair { key, value } in chunk {
+            let stage = (value >> PART_SHIFT) as usize;
+            let size = (value >> SIZE_SHIFT) as u64 & MAX_SIZE;
+            let mut step = Bucket { ends: [key; 2], starting: 0, ending: 0 };
+            if value & STARTS != 0 {
+                certain += u128::from(size) * u128::from(ended.after(stage));
+                started.add(stage, size);
+                step.starting = size;
+            }
+            if value & ENDS != 0 {
+                possible += u128::from(size) * u128::from(started.after(stage));
+                ended.add(stage, size);
+                step.ending = size;
+            }
+            thinner.add(step)?;
         }
         Ok(())
-    }
+    })?;
+    Ok((certain, possible))
 }
 
 const FAN: usize = 8;
 
-/// Read from the right place, this selects a node's first cells without a branch.
+/// Read from the right offset, this selects a node's first cells without a branch.
 const MASKS: [[u64; FAN]; 2] = [[u64::MAX; FAN], [0; FAN]];
 
 /// The starts, or the ends, that the sweep has passed.
-struct Side {
+struct StageSums {
     /// A tree over the stages, from its leaves up. A cell holds the sizes under its later siblings.
     levels: Vec<Vec<[u64; FAN]>>,
 }
 
-impl Side {
+impl StageSums {
     fn new(last_stage: u32) -> Result<Self> {
-        let (mut levels, mut last) = (Vec::new(), last_stage as usize);
+        let mut levels = Vec::new();
+        let mut last = last_stage as usize;
         while last > 0 {
             last /= FAN;
             memory::push(&mut levels, memory::zeroed(last + 1)?)?;

@@ -4,6 +4,8 @@
 //! buckets. Between parts whose keys follow each other, two buckets that do not overlap are
 //! certainly inverted or certainly not, and the other pairs make the gap between the bounds.
 
+#![forbid(unsafe_code)]
+
 mod buckets;
 mod build;
 mod format;
@@ -24,6 +26,8 @@ use repeats::Repeat;
 /// Seventeen trillion rows, so that no sum or product of sizes overflows.
 const MAX_ROWS: u64 = 1 << 44;
 
+/// A summary of some rows, which can be stored and merged.
+///
 /// Every sketch is consistent: it was built, merged, or checked as it was decoded.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Sketch {
@@ -65,8 +69,11 @@ pub struct Part<'a> {
 /// What a sketch knows of its rows.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bounds {
+    /// The rows that it summarises.
     pub rows: u64,
+    /// There are at least this many inversions.
     pub low: u128,
+    /// There are at most this many inversions.
     pub high: u128,
     /// `None` if parts whose keys overlap or touch, or rounding, leave it in doubt by over 1%.
     pub estimate: Option<u128>,
@@ -76,10 +83,13 @@ pub struct Bounds {
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Refusal {
+    /// The bytes fail a check, for this reason.
     Damaged(&'static str),
     /// The format has this version, which is not known.
     Newer(u8),
+    /// The sketches have these two different [`Part::types`].
     Types([u8; 2], [u8; 2]),
+    /// The merge would have too many rows or parts.
     TooLarge,
 }
 
@@ -118,10 +128,12 @@ impl Sketch {
         }
     }
 
+    /// The labels that it was given as [`Part::types`], or was widened to.
     pub fn types(&self) -> [u8; 2] {
         self.types
     }
 
+    /// Bounds on the inversions of its rows.
     pub fn bounds(&self) -> Bounds {
         let Self { rows, low, high, unordered, .. } = *self;
         let midpoint = low.midpoint(high);

@@ -59,8 +59,7 @@ impl Chooser {
 
     pub fn finish(mut self) -> Result<Vec<Repeat>> {
         self.keep_heaviest();
-        let mut repeats = memory::with_capacity(self.kept.len())?;
-        repeats.extend(self.kept.iter().map(|it| it.1));
+        let mut repeats = memory::collect(self.kept.iter().map(|it| it.1))?;
         repeats.sort_unstable_by_key(|it| (it.value, it.digest));
         Ok(repeats)
     }
@@ -108,10 +107,10 @@ impl<'w> RepeatMerger<'w> {
                 none => none.insert(Tape::new(self.ws, self.expected)?),
             };
             self.pairs_within_parts += pairs_among(count);
-            for place in 0..PIECES {
-                let piece = count >> (place * PIECE_BITS) & PIECE_MASK;
+            for index in 0..PIECES {
+                let piece = count >> (index * PIECE_BITS) & PIECE_MASK;
                 if piece > 0 {
-                    let word = digest << DIGEST_SHIFT | place << PIECE_BITS | piece;
+                    let word = digest << DIGEST_SHIFT | index << PIECE_BITS | piece;
                     entries.push(Pair { key: value, value: word as i64 })?;
                 }
             }

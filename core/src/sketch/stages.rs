@@ -12,7 +12,7 @@ use crate::{Pair, Result, Tape, Workspace, sort};
 const HAS_MORE_KEYS: i64 = 1 << 32;
 
 #[derive(Clone, Copy)]
-struct Extent {
+struct PartSummary {
     last_key: i64,
     rows: u64,
     rows_at_keys: [u64; 2],
@@ -20,7 +20,7 @@ struct Extent {
 
 pub struct Stager<'w> {
     ws: &'w Workspace<'w>,
-    parts: Vec<Extent>,
+    parts: Vec<PartSummary>,
     /// Each part's first key and number.
     firsts: Tape<'w, Pair>,
 }
@@ -55,7 +55,7 @@ impl<'w> Stager<'w> {
         let Sketch { keys: [first_key, last_key], rows, rows_at_keys, .. } = *part;
         let flag = if first_key < last_key { HAS_MORE_KEYS } else { 0 };
         self.firsts.push(Pair { key: first_key, value: flag | self.count() as i64 })?;
-        memory::push(&mut self.parts, Extent { last_key, rows, rows_at_keys })
+        memory::push(&mut self.parts, PartSummary { last_key, rows, rows_at_keys })
     }
 
     pub fn finish(self, has_rounded_keys: bool) -> Result<Stages> {
@@ -65,7 +65,7 @@ impl<'w> Stager<'w> {
         sort::sorted(self.ws, &self.firsts, &mut |chunk| {
             for &Pair { key: first_key, value } in chunk {
                 let number = (value & !HAS_MORE_KEYS) as usize;
-                let Extent { last_key, rows, rows_at_keys } = self.parts[number];
+                let PartSummary { last_key, rows, rows_at_keys } = self.parts[number];
                 if stage_rows == 0 {
                     all.keys = [first_key; 2];
                     stage_key = first_key;

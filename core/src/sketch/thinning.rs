@@ -58,11 +58,11 @@ impl Thinner {
             return Ok(());
         }
         let whole = std::mem::replace(&mut self.step, step);
-        self.place(whole)
+        self.append(whole)
     }
 
     #[inline]
-    fn place(&mut self, step: Bucket) -> Result<()> {
+    fn append(&mut self, step: Bucket) -> Result<()> {
         let Bucket { starting, ending, .. } = self.open;
         let is_small = (starting + step.starting).max(ending + step.ending) <= self.limit;
         let loses_nothing = ending + step.starting == 0 && starting > 0;
@@ -81,11 +81,8 @@ impl Thinner {
     #[inline]
     fn has_hole_before(&self, next: i64) -> bool {
         let Bucket { ends: [_, last], starting, ending } = self.open;
-        self.started + starting == self.ended + ending
-            && self
-                .full
-                .last()
-                .is_some_and(|it| next.abs_diff(last) / 2 > last.abs_diff(it.ends[0]))
+        let is_far = |before: &Bucket| next.abs_diff(last) / 2 > last.abs_diff(before.ends[0]);
+        self.started + starting == self.ended + ending && self.full.last().is_some_and(is_far)
     }
 
     fn close(&mut self) -> Result<()> {
@@ -98,7 +95,7 @@ impl Thinner {
     }
 
     pub fn finish(mut self, ws: &Workspace) -> Result<Vec<Bucket>> {
-        self.place(self.step)?;
+        self.append(self.step)?;
         self.close()?;
         let most = most_merged_buckets(self.epsilon);
         if self.full.len() > most {
@@ -128,7 +125,7 @@ fn from_end(rows: u64, ended_before: u64, started_within: u64) -> u64 {
     ended_before.min(rows - started_within).min(rows / 4)
 }
 
-/// The place before a bucket, or after the last, in a list of those not yet removed.
+/// The boundary before a bucket, or after the last, in a list of those not yet removed.
 #[derive(Clone, Copy)]
 struct Cut {
     /// The values possibly below it, and those certainly below it.
@@ -171,8 +168,7 @@ fn choose_cuts(ws: &Workspace, buckets: &[Bucket], rows: u64, most: usize) -> Re
         let cost = cost * worth(&cuts[at], &buckets[at - 1], &buckets[at]);
         Reverse((cost.to_bits(), at))
     };
-    let mut entries = memory::with_capacity(buckets.len())?;
-    entries.extend((1..buckets.len()).map(|at| entry(&cuts, at)));
+    let entries = memory::collect((1..buckets.len()).map(|at| entry(&cuts, at)))?;
     let mut cheapest = BinaryHeap::from(entries);
     let mut left = buckets.len();
     while left > most

@@ -18,10 +18,10 @@ pub(super) const MAX_BUCKETS: usize = 1024;
 /// Heights are in such parts of a bucket, which makes them 16 bits.
 const PARTS: usize = (1 << 16) / MAX_BUCKETS;
 
-/// A place in the range is a cell, and this many bits for how far along it.
+/// An offset in the range is a cell, and this many bits for how far along it.
 const ALONG_BITS: u32 = 16;
 
-/// Places are found for this many items at once, in a loop that vectorises.
+/// Offsets are found for this many items at once, in a loop that vectorises.
 const BATCH: usize = 256;
 
 /// The range of the first words that the cells cover.
@@ -35,23 +35,23 @@ struct Range {
 
 impl Range {
     #[inline(always)]
-    fn place<T: Sortable>(self, item: T) -> u32 {
-        let offset = item.word(0).max(self.min).min(self.max).wrapping_sub(self.min) as u64;
-        (offset << self.stretch >> (64 - CELL_BITS - ALONG_BITS)) as u32
+    fn offset<T: Sortable>(self, item: T) -> u32 {
+        let distance = item.word(0).max(self.min).min(self.max).wrapping_sub(self.min) as u64;
+        (distance << self.stretch >> (64 - CELL_BITS - ALONG_BITS)) as u32
     }
 
     #[inline(always)]
-    fn place_all<T: Sortable>(self, items: &[T], places: &mut [u32]) {
-        for (place, &item) in places.iter_mut().zip(items) {
-            *place = self.place(item);
+    fn offsets_of<T: Sortable>(self, items: &[T], offsets: &mut [u32]) {
+        for (offset, &item) in offsets.iter_mut().zip(items) {
+            *offset = self.offset(item);
         }
     }
 }
 
-/// The bucket of a place, given the curve's heights.
+/// The bucket of an offset, given the curve's heights.
 #[inline(always)]
-fn bucket(heights: &[u16], place: u32) -> usize {
-    let (cell, along) = ((place >> ALONG_BITS) as usize % CELLS, place % (1 << ALONG_BITS));
+fn bucket(heights: &[u16], offset: u32) -> usize {
+    let (cell, along) = ((offset >> ALONG_BITS) as usize % CELLS, offset % (1 << ALONG_BITS));
     let (start, end) = (u32::from(heights[cell]), u32::from(heights[cell + 1]));
     (start + (((end - start) * along) >> ALONG_BITS)) as usize / PARTS
 }
@@ -75,9 +75,10 @@ impl Curve {
         let sample = &sample[outer..sample.len() - outer];
         let (min, max) = (sample[0].word(0), sample[sample.len() - 1].word(0));
         let range = Range { min, max, stretch: max.abs_diff(min).leading_zeros().min(63) };
-        let (mut heights, mut below) = (memory::zeroed(CELLS + 1)?, 0);
+        let mut heights = memory::zeroed(CELLS + 1)?;
+        let mut below = 0;
         for (cell, height) in (0..).zip(&mut heights) {
-            let is_below = |item: &&T| range.place(**item) >> ALONG_BITS < cell;
+            let is_below = |item: &&T| range.offset(**item) >> ALONG_BITS < cell;
             below += sample[below..].iter().take_while(is_below).count();
             *height = (below as u64 * (buckets * PARTS - 1) as u64 / sample.len() as u64) as u16;
         }
@@ -87,7 +88,7 @@ impl Curve {
     /// Whether no bucket gets over four times its share of a sorted sample, or over half of it.
     pub fn spreads<T: Sortable>(&self, sample: &[T]) -> bool {
         let most = (4 * sample.len() / self.buckets).min(sample.len() / 2);
-        let bucket = |item: &T| bucket(&self.heights, self.range.place(*item));
+        let bucket = |item: &T| bucket(&self.heights, self.range.offset(*item));
         sample.chunk_by(|a, b| bucket(a) == bucket(b)).all(|run| run.len() <= most)
     }
 
@@ -98,14 +99,14 @@ impl Curve {
         items: &[T],
         mut visit: impl FnMut(T, usize) -> Result<()>,
     ) -> Result<()> {
-        let (mut places, heights) = ([0; BATCH], &self.heights[..=CELLS]);
+        let (mut offsets, heights) = ([0; BATCH], &self.heights[..=CELLS]);
         for batch in items.chunks(BATCH) {
             vectorised(
                 #[inline(always)]
-                || self.range.place_all(batch, &mut places),
+                || self.range.offsets_of(batch, &mut offsets),
             );
-            for (&item, &place) in batch.iter().zip(&places) {
-                visit(item, bucket(heights, place))?;
+            for (&item, &offset) in batch.iter().zip(&offsets) {
+                visit(item, bucket(heights, offset))?;
             }
         }
         Ok(())

@@ -5,6 +5,8 @@
 //! are then sorted in turn and handed on, so there is no merge and the sorted list is never stored.
 //! Every step is stable.
 
+#![forbid(unsafe_code)]
+
 mod curve;
 mod few;
 mod nearly;
@@ -12,7 +14,7 @@ mod on_disk;
 mod pages;
 mod radix;
 mod reversed;
-mod rows;
+pub mod rows;
 pub mod sequence;
 #[cfg(test)]
 mod tests;
@@ -103,7 +105,8 @@ fn sort_and_emit<T: Sortable>(
 }
 
 fn is_sorted<T: Sortable>(ws: &Workspace, list: &dyn Source<T>) -> Result<bool> {
-    let (mut scan, mut last) = (Scan::new(ws, list), None);
+    let mut scan = Scan::new(ws, list);
+    let mut last = None;
     while let Some((_, chunk)) = scan.forward()? {
         if last > Some(chunk[0]) || !chunk.is_sorted() {
             return Ok(false);

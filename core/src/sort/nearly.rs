@@ -34,11 +34,12 @@ pub(super) fn sort<T: Sortable>(
     if chunks.count() <= 4 {
         return Ok(false);
     }
-    let Some((chunks, watermarks)) = survey(ws, keys, chunks)? else { return Ok(false) };
+    let Some((chunks, watermarks)) = find_watermarks(ws, keys, chunks)? else { return Ok(false) };
 
     let room = (ws.capacity::<T>() / 4).min(MAX_HELD * chunk).min(chunks.count() * chunk);
-    let (mut ready, mut held, mut spare) =
-        (memory::zeroed(room)?, memory::zeroed(room)?, memory::zeroed(room)?);
+    let mut ready = memory::zeroed(room)?;
+    let mut held = memory::zeroed(room)?;
+    let mut spare = memory::zeroed(room)?;
     let (mut held_len, mut done) = (0, 0);
     while done < chunks.count() {
         // Reading twice what is held keeps down how often an item is looked at.
@@ -48,7 +49,8 @@ pub(super) fn sort<T: Sortable>(
             return Ok(false);
         }
         let (older, free) = held.split_at_mut(held_len);
-        let (older, fresh) = (&*older, chunks.read(ws, list, done..done + taken, free)?);
+        let older = &*older;
+        let fresh = chunks.read(ws, list, done..done + taken, free)?;
         done += taken;
         // Keeping the list's own order keeps the sort stable.
         let parts = if chunks.is_backwards { [fresh, older] } else { [older, fresh] };
@@ -97,7 +99,7 @@ impl Chunks {
 
 /// The way to stream and each chunk's watermark, if the keys at one end are mostly below all those
 /// at the other.
-fn survey(
+fn find_watermarks(
     ws: &Workspace,
     keys: &dyn Source<i64>,
     forwards: Chunks,
@@ -109,7 +111,8 @@ fn survey(
         Ok((least(below).min(middle), middle))
     };
     // The very last chunk may be too short to go by.
-    let (front, back) = (least_and_middle(0)?, least_and_middle(forwards.count() - 2)?);
+    let front = least_and_middle(0)?;
+    let back = least_and_middle(forwards.count() - 2)?;
     if front.1 >= back.0 && back.1 >= front.0 {
         return Ok(None);
     }
@@ -140,8 +143,8 @@ fn split<T: Sortable>(
 ) -> (usize, usize) {
     let (mut ready_len, mut held_len) = (0, 0);
     for group in parts.into_iter().flat_map(|part| part.chunks(GROUP)) {
-        let (ready, held) =
-            (&mut ready[ready_len..][..group.len()], &mut held[held_len..][..group.len()]);
+        let ready = &mut ready[ready_len..][..group.len()];
+        let held = &mut held[held_len..][..group.len()];
         let passed = match limit.filter(|&limit| reaches(group, limit)) {
             Some(limit) => split_group(group, limit, ready, held),
             None => {

@@ -80,9 +80,7 @@ fn carries_more<T: Sortable>() -> bool {
 }
 
 fn empty_tapes<'w, T: Sortable>(ws: &'w Workspace<'w>, count: usize) -> Result<Vec<Tape<'w, T>>> {
-    let mut tapes = memory::with_capacity(count)?;
-    tapes.resize_with(count, || Tape::holding(ws, 0));
-    Ok(tapes)
+    memory::collect((0..count).map(|_| Tape::holding(ws, 0)))
 }
 
 fn deal_by_curve<'w, T: Sortable>(
@@ -95,10 +93,10 @@ fn deal_by_curve<'w, T: Sortable>(
     for_each_chunk(ws, list, |chunk| {
         curve.for_each(chunk, |item, bucket| tapes[bucket].push(item))
     })?;
-    pending.try_reserve(tapes.len())?;
+
     for mut tape in tapes.into_iter().rev() {
         tape.seal()?;
-        pending.push(Pending::Unsorted(tape));
+        memory::push(pending, Pending::Unsorted(tape))?;
     }
     Ok(())
 }
@@ -128,16 +126,16 @@ fn deal_by_splitters<'w, T: Sortable>(
         Ok(())
     })?;
 
-    pending.try_reserve(2 * tapes.len())?;
     for (bucket, mut tape) in tapes.into_iter().enumerate().rev() {
         if let Some(&splitter) = splitters.get(bucket) {
-            pending.push(match ties.pop() {
+            let equal = match ties.pop() {
                 Some(mut tied) => tied.seal().map(|()| Pending::Tied(tied))?,
                 None => Pending::Repeated(splitter, repeats[bucket]),
-            });
+            };
+            memory::push(pending, equal)?;
         }
         tape.seal()?;
-        pending.push(Pending::Unsorted(tape));
+        memory::push(pending, Pending::Unsorted(tape))?;
     }
     Ok(())
 }

@@ -37,8 +37,7 @@ pub(super) fn sort<T: Sortable>(
     let mut pool: Vec<T> = memory::zeroed(pages * PAGE)?;
     let mut next_page: Vec<u32> = memory::zeroed(pages)?;
     let mut full_pages: Vec<usize> = memory::zeroed(buckets)?;
-    let mut ends = memory::with_capacity(buckets)?;
-    ends.extend((0..buckets).map(|bucket| bucket * PAGE));
+    let mut ends = memory::collect((0..buckets).map(|bucket| bucket * PAGE))?;
     let mut unused = buckets;
     for_each_chunk(ws, list, |chunk| {
         let (pool, ends) = (&mut pool[..], &mut ends[..]);
@@ -48,7 +47,8 @@ pub(super) fn sort<T: Sortable>(
             memory::prefetch(pool.as_ptr().wrapping_add(at + 1));
             ends[bucket] = at + 1;
             if (at + 1) % PAGE == 0 {
-                (next_page[at / PAGE], ends[bucket]) = (unused as u32, unused * PAGE);
+                next_page[at / PAGE] = unused as u32;
+                ends[bucket] = unused * PAGE;
                 full_pages[bucket] += 1;
                 unused += 1;
             }

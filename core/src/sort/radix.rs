@@ -91,7 +91,7 @@ impl Span {
         64 - self.range.leading_zeros()
     }
 
-    /// A function from an item to the leading `bits` of its place in the range.
+    /// A function from an item to the leading `bits` of its position in the range.
     fn leading<T: Sortable>(self, bits: u32) -> impl Fn(&T) -> usize + Copy {
         let shift = self.bits().saturating_sub(bits);
         move |item| (item.word(self.word).wrapping_sub(self.min) as u64 >> shift) as usize

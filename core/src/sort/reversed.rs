@@ -31,7 +31,8 @@ pub(super) fn by_runs<'w>(
     let len = values.count();
     let chunk = len.min(ws.chunk::<i64>() as u64) as usize;
     let mut out = PackedTape::new(ws, len)?;
-    let (mut buffer, mut turned) = (memory::zeroed(chunk)?, memory::zeroed(chunk)?);
+    let mut buffer = memory::zeroed(chunk)?;
+    let mut turned = memory::zeroed(chunk)?;
     let mut depths = memory::zeroed(chunk)?;
     let copy = |range: std::ops::Range<u64>, buffer: &mut [i64], out: &mut PackedTape| {
         range.clone().step_by(chunk).try_for_each(|start| {

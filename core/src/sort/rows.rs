@@ -6,17 +6,12 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Sortable;
 use crate::base::source::for_each_piece;
-use crate::{PACKED_KEYS, Result, Source};
+use crate::{PACKED_KEYS, Pair, Result, Source};
 
 /// One or two words that order a row, and then the value that it carries.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
-pub(super) struct Row<const N: usize>([i64; N]);
-
-// SAFETY: a row is only an array of integers, so all zeroes is one.
-unsafe impl<const N: usize> Zeroable for Row<N> {}
-// SAFETY: an array of integers has no padding, and any bits make one.
-unsafe impl<const N: usize> Pod for Row<N> {}
+pub(crate) struct Row<const N: usize>([i64; N]);
 
 impl<const N: usize> Row<N> {
     pub fn value(&self) -> i64 {
@@ -35,7 +30,7 @@ impl<const N: usize> Sortable for Row<N> {
 impl<const N: usize> Ord for Row<N> {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        let pair = |row: &Self| crate::Pair { key: row.0[0], value: row.0[1] };
+        let pair = |row: &Self| Pair { key: row.0[0], value: row.0[1] };
         if N == 2 { self.0[0].cmp(&other.0[0]) } else { pair(self).cmp(&pair(other)) }
     }
 }
@@ -57,7 +52,7 @@ impl<const N: usize> PartialEq for Row<N> {
 impl<const N: usize> Eq for Row<N> {}
 
 /// The rows of equally long columns.
-pub(super) struct Rows<'a, const N: usize>(pub [&'a dyn Source<i64>; N]);
+pub(crate) struct Rows<'a, const N: usize>(pub [&'a dyn Source<i64>; N]);
 
 impl<const N: usize> Source<Row<N>> for Rows<'_, N> {
     fn count(&self) -> u64 {
@@ -75,5 +70,16 @@ impl<const N: usize> Source<Row<N>> for Rows<'_, N> {
             }
             Ok(())
         })
+    }
+}
+
+/// Two columns are also the keys and the values of pairs.
+impl Source<Pair> for Rows<'_, 2> {
+    fn count(&self) -> u64 {
+        self.0[0].count()
+    }
+
+    fn read(&self, start: u64, out: &mut [Pair]) -> Result<()> {
+        self.read(start, bytemuck::cast_slice_mut::<Pair, Row<2>>(out))
     }
 }

@@ -102,15 +102,9 @@ fn by_rows<'w, const N: usize>(ws: &'w Workspace<'w>, rows: &Rows<N>) -> Result<
 }
 
 fn as_sources<S: Source<i64>>(columns: &[S]) -> Result<Vec<&dyn Source<i64>>> {
-    let mut sources = memory::with_capacity(columns.len())?;
-    sources.extend(columns.iter().map(|column| column as &dyn Source<i64>));
-    Ok(sources)
+    memory::collect(columns.iter().map(|column| column as &dyn Source<i64>))
 }
 
-/// `Box::new`, but failing with an error.
 fn boxed<'a, S: Source<i64> + 'a>(source: S) -> Result<Box<dyn Source<i64> + 'a>> {
-    let mut one = memory::with_capacity(1)?;
-    one.push(source);
-    // SAFETY: a boxed slice of one `S` is an allocation with the layout of an `S`, and holds one.
-    Ok(unsafe { Box::from_raw(Box::into_raw(one.into_boxed_slice()).cast::<S>()) })
+    Ok(memory::boxed(source)?)
 }

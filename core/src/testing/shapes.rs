@@ -9,7 +9,7 @@ pub enum Shape {
     Random,
     Sorted,
     Reversed,
-    /// Each value is up to this many places ahead of its position.
+    /// Each value is up to this many positions ahead of its position.
     Jitter(usize),
     /// Sorted, but this share of the values is random.
     Outliers(f64),
@@ -34,7 +34,7 @@ impl Shape {
             Self::Random => rng.random(),
             Self::Sorted => at as f64,
             Self::Reversed => (len - at) as f64,
-            Self::Jitter(places) => at as f64 + places as f64 * rng.random::<f64>(),
+            Self::Jitter(positions) => at as f64 + positions as f64 * rng.random::<f64>(),
             Self::Outliers(share) if rng.random_bool(share) => len as f64 * rng.random::<f64>(),
             Self::Outliers(_) => at as f64,
             Self::Batches(_) => (batches[at / batch] * batch + at % batch) as f64,

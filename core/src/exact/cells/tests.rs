@@ -1,4 +1,4 @@
-//! The properties of Lemma 1, on points that carry their place in the original list.
+//! The properties of Lemma 1, on points that carry their position in the original list.
 
 use std::cell::Cell;
 

@@ -52,8 +52,8 @@ fn every_stage_agrees_with_brute_force() {
 fn later_rounds_cut_on_disk() {
     let host = TestHost::new(16);
     let ws = Workspace::new(&host, 0);
-    for (places, round) in [(3, 1), (50, 2), (300, 3)] {
-        let keys = Shape::Jitter(places).keys(50_000, &mut Rng::seed_from_u64(1));
+    for (positions, round) in [(3, 1), (50, 2), (300, 3)] {
+        let keys = Shape::Jitter(positions).keys(50_000, &mut Rng::seed_from_u64(1));
         let count = count(&ws, List::Plain(&host.spilled(&keys))).unwrap();
         assert_eq!(count, Count { pairs: merge_count(&keys), method: Method::Capped { round } });
     }

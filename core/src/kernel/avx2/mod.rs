@@ -4,18 +4,11 @@ mod radix;
 
 use std::arch::x86_64::*;
 
+use bytemuck::Pod;
+
 use super::portable::Portable;
 use super::{BLOCK, Key, Lanes, Split, pairs_of};
-
-/// Proof that this CPU has the instructions that the functions below enable.
-#[derive(Clone, Copy)]
-pub(crate) struct Avx2(());
-
-impl Avx2 {
-    pub fn detect() -> Option<Self> {
-        (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt")).then_some(Self(()))
-    }
-}
+use crate::base::vectors::Avx2;
 
 impl<K: Key> Lanes<K> for Avx2 {
     const LEAF: usize = 20 * lanes::<K>();
@@ -25,13 +18,13 @@ impl<K: Key> Lanes<K> for Avx2 {
         if src.len() < 2 * BLOCK {
             return Portable.partition(src, dst, pivot);
         }
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX2 and POPCNT.
         unsafe { partition(src, dst, pivot) }
     }
 
     #[inline]
     fn last_block_pairs(self, keys: &[K]) -> u64 {
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX2 and POPCNT.
         unsafe { sum::<K>(block_pairs(keys, _mm256_setzero_si256())) }
     }
 
@@ -40,13 +33,14 @@ impl<K: Key> Lanes<K> for Avx2 {
         if keys.len() < BLOCK {
             return Portable.all_pairs(keys);
         }
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX2 and POPCNT.
         unsafe { all_pairs(keys) }
     }
 }
 
-/// Keys in a register.
+/// Keys in a register. The masks and shuffles below are right for only these two widths of key.
 const fn lanes<K>() -> usize {
+    const { assert!(matches!(size_of::<K>(), 4 | 8)) };
     size_of::<__m256i>() / size_of::<K>()
 }
 
@@ -115,13 +109,13 @@ fn greater<K>(a: __m256i, b: __m256i) -> __m256i {
 /// All ones in each lane whose number is `first` or more.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn lanes_from<K: Key>(first: i64) -> __m256i {
-    let numbers = if lanes::<K>() == 4 {
-        _mm256_setr_epi64x(0, 1, 2, 3)
+fn lanes_from<K>(first: i64) -> __m256i {
+    if lanes::<K>() == 4 {
+        _mm256_cmpgt_epi64(_mm256_setr_epi64x(0, 1, 2, 3), _mm256_set1_epi64x(first - 1))
     } else {
-        _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7)
-    };
-    greater::<K>(numbers, splat(K::truncate(first - 1)))
+        let numbers = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
+        _mm256_cmpgt_epi32(numbers, _mm256_set1_epi32(first as i32 - 1))
+    }
 }
 
 /// The total of counters that were each decremented by comparison results, 32 bits at a time.
@@ -148,36 +142,50 @@ fn shuffle<K>(keys: __m256i, high: __m256i) -> (__m256i, usize, usize) {
     (_mm256_permutevar8x32_epi32(mirrored, order), mask.count_ones() as usize, lane_sum)
 }
 
+/// Stores a partitioned register whole at both ends of the gap in `dst`, which lies after `lows`
+/// keys and before the last `highs`. Later stores overwrite the lanes that do not belong. The gap
+/// stays a multiple of a register, so the two stores never half overlap.
+///
+/// # Safety
+/// The gap must have room for a register: `lows + highs` plus its lanes is at most `dst.len()`.
+#[inline(always)]
+pub(super) unsafe fn store_at_both_ends<K: Key, V: Pod>(
+    dst: &mut [K],
+    keys: V,
+    lows: usize,
+    highs: usize,
+) {
+    let back = dst.len() - size_of::<V>() / size_of::<K>();
+    debug_assert!(lows + highs <= back);
+    let front = dst.as_mut_ptr();
+    // SAFETY: both registers start at or before `back`, so end within `dst`. Any bits are keys.
+    unsafe {
+        front.add(lows).cast::<V>().write_unaligned(keys);
+        front.add(back - highs).cast::<V>().write_unaligned(keys);
+    }
+}
+
 #[target_feature(enable = "avx2,popcnt")]
 fn partition<K: Key>(src: &[K], dst: &mut [K], pivot: K) -> Split {
     let width = lanes::<K>();
     assert!(src.len() >= 2 * width && dst.len() >= src.len());
     let pivots = splat(pivot);
-    let (front, back) = (dst.as_mut_ptr(), dst.len() - width);
-    // Each register is stored whole at both ends of the gap; later stores overwrite the lanes
-    // that do not belong. The gap stays a multiple of `width`, so the two never half overlap.
-    let store = |keys: __m256i, lows: usize, highs: usize| {
-        // SAFETY: `lows + highs` keys have been placed and at least `width` more are to come
-        // (or none are placed and `src` holds two registers), so both ranges lie within
-        // `dst`, which is no shorter than `src`.
-        unsafe {
-            _mm256_storeu_si256(front.add(lows).cast(), keys);
-            _mm256_storeu_si256(front.add(back - highs).cast(), keys);
-        }
-    };
 
     // The odd keys go first. The other lanes of that register pass as lows and are overwritten.
     let odd = src.len() % width;
     let keys = load(src);
     let high = _mm256_andnot_si256(lanes_from::<K>(odd as i64), greater::<K>(keys, pivots));
     let (keys, odd_highs, mut lane_sums) = shuffle::<K>(keys, high);
-    store(keys, 0, 0);
+    // SAFETY: no key is stored yet, and `dst` was asserted to hold two registers.
+    unsafe { store_at_both_ends(dst, keys, 0, 0) };
 
     let (mut highs, mut running_highs) = (odd_highs, 0);
     for (index, register) in src[odd..].chunks_exact(width).enumerate() {
         let keys = load(register);
         let (keys, count, lane_sum) = shuffle::<K>(keys, greater::<K>(keys, pivots));
-        store(keys, odd + index * width - highs, highs);
+        // SAFETY: `highs` counts only keys before this register, so the two counts add up to its
+        // start in `src`. It ends within `src`, and `dst` was asserted to be no shorter.
+        unsafe { store_at_both_ends(dst, keys, odd + index * width - highs, highs) };
         highs += count;
         running_highs += highs;
         lane_sums += lane_sum;

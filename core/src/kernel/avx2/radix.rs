@@ -4,7 +4,8 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::{Avx2, load};
+use super::load;
+use crate::base::vectors::Avx2;
 use crate::kernel::Cpu;
 use crate::kernel::counters::{BELOW, Counters, Row, ones};
 use crate::kernel::portable::Portable;
@@ -18,13 +19,13 @@ impl Cpu for Avx2 {
     const PREFERS_NARROW: bool = true;
 
     fn label(self, keys: &[i64], digits: Digits, labels: &mut [u8]) {
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX2 and POPCNT.
         unsafe { label(keys, digits, labels) }
     }
 
-    fn survey(self, labels: &[u8], _: usize, ends: &mut Ends) -> u32 {
-        // SAFETY: `self` exists only where the CPU features were detected.
-        unsafe { survey(labels, ends) }
+    fn count_labels(self, labels: &[u8], _: usize, ends: &mut Ends) -> u32 {
+        // SAFETY: `self` proves that the CPU has AVX2 and POPCNT.
+        unsafe { count_labels(labels, ends) }
     }
 
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
@@ -33,12 +34,7 @@ impl Cpu for Avx2 {
 
     #[inline]
     fn vectorised<T>(self, work: impl FnOnce() -> T) -> T {
-        #[target_feature(enable = "avx2,popcnt")]
-        fn enabled<T>(work: impl FnOnce() -> T) -> T {
-            work()
-        }
-        // SAFETY: `self` exists only where the CPU features were detected.
-        unsafe { enabled(work) }
+        self.run(work)
     }
 }
 
@@ -54,8 +50,8 @@ fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
         _mm256_blendv_epi8(not_below, last, _mm256_cmpgt_epi64(keys, greatest))
     };
     let eight = |keys: &[i64]| _mm256_packus_epi32(four(keys), four(&keys[4..]));
-    let ((keys, last_keys), (labels, last_labels)) =
-        (keys.as_chunks::<16>(), labels.as_chunks_mut::<16>());
+    let (keys, last_keys) = keys.as_chunks::<16>();
+    let (labels, last_labels) = labels.as_chunks_mut::<16>();
     for (keys, labels) in keys.iter().zip(labels) {
         // Packing works within each half of a register, so the halves hold alternate pairs.
         let [a, b]: [__m128i; 2] = cast(_mm256_packus_epi32(eight(keys), eight(&keys[8..])));
@@ -65,25 +61,26 @@ fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
 }
 
 #[target_feature(enable = "avx2")]
-fn survey(labels: &[u8], ends: &mut Ends) -> u32 {
+fn count_labels(labels: &[u8], ends: &mut Ends) -> u32 {
     const STEP: usize = 8;
     let mut counters = Counters::zeroed();
     let (mut groups, mut sums) = (cast(counters.groups), _mm256_setzero_si256());
-    let rows = counters.places.as_mut_ptr();
+    let rows = counters.members.as_mut_ptr();
     // Takes each half of a label as the offset of its row in bytes. Working those out a vector at
     // a time leaves ten instructions for each key.
-    let mut add = |group: usize, place: usize| {
-        // SAFETY: each offset is a multiple of 32 below 512, so it is one of 16 aligned rows.
+    let mut add = |group: usize, member: usize| {
+        // SAFETY: both calls below pass four bits of a label times 32. That is the offset of one of
+        // the 16 rows of a table, which are aligned as a register is. Only `rows` reaches its table.
         unsafe {
             let row = |table: &[Row; 16], offset: usize| {
                 *table.as_ptr().byte_add(offset).cast::<__m256i>()
             };
-            let places = &mut *rows.byte_add(group).cast::<__m256i>();
-            let in_group = _mm256_madd_epi16(*places, row(&ONLY, place));
+            let members = &mut *rows.byte_add(group).cast::<__m256i>();
+            let in_group = _mm256_madd_epi16(*members, row(&ONLY, member));
             let beyond = _mm256_madd_epi16(groups, row(&ONLY, group));
             sums = _mm256_add_epi32(sums, _mm256_add_epi32(in_group, beyond));
             groups = _mm256_add_epi16(groups, row(&BELOW, group));
-            *places = _mm256_add_epi16(*places, row(&BELOW, place));
+            *members = _mm256_add_epi16(*members, row(&BELOW, member));
         }
     };
     let (whole, rest) = labels.as_chunks::<16>();
@@ -94,9 +91,9 @@ fn survey(labels: &[u8], ends: &mut Ends) -> u32 {
             let group = _mm256_and_si256(_mm256_slli_epi16::<1>(labels), mask);
             *offsets = cast([group, _mm256_and_si256(_mm256_slli_epi16::<5>(labels), mask)]);
         }
-        for [groups, places] in &offsets[..whole.len()] {
+        for [groups, members] in &offsets[..whole.len()] {
             for at in 0..16 {
-                add(groups[at].into(), places[at].into());
+                add(groups[at].into(), members[at].into());
             }
         }
     }

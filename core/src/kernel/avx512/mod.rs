@@ -2,29 +2,27 @@
 //!
 //! Keys are compressed in a register and then stored: compressing to memory is very slow on AMD.
 
+mod count_labels;
 mod radix;
-mod survey;
 
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::avx2::Avx2;
+use super::avx2::store_at_both_ends;
 use super::portable::Portable;
 use super::{BLOCK, Key, Lanes, Split, pairs_of};
+use crate::base::vectors::{self, Avx2};
 use crate::base::workspace::STRIDE;
 
-/// Proof that this CPU has the instructions that the functions below enable.
+/// Proof that this CPU has the features of both fields, and `avx512vbmi2`.
 #[derive(Clone, Copy)]
-pub(crate) struct Avx512(Avx2);
+pub(crate) struct Avx512(Avx2, vectors::Avx512);
 
 impl Avx512 {
     pub fn detect() -> Option<Self> {
-        let has_all = is_x86_feature_detected!("avx512f")
-            && is_x86_feature_detected!("avx512bw")
-            && is_x86_feature_detected!("avx512vbmi2")
-            && is_x86_feature_detected!("bmi2");
-        Avx2::detect().filter(|_| has_all).map(Self)
+        let cpu = Self(Avx2::detect()?, vectors::Avx512::detect()?);
+        is_x86_feature_detected!("avx512vbmi2").then_some(cpu)
     }
 }
 
@@ -37,7 +35,7 @@ impl<K: Key> Lanes<K> for Avx512 {
         if src.len() < 2 * BLOCK {
             return Portable.partition(src, dst, pivot);
         }
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX-512 F, BW and VBMI2, BMI2 and POPCNT.
         unsafe { partition(src, dst, pivot) }
     }
 
@@ -52,8 +50,9 @@ impl<K: Key> Lanes<K> for Avx512 {
     }
 }
 
-/// Keys in a register.
+/// Keys in a register. The masks and shuffles below are right for only these two widths of key.
 const fn lanes<K>() -> usize {
+    const { assert!(matches!(size_of::<K>(), 4 | 8)) };
     size_of::<__m512i>() / size_of::<K>()
 }
 
@@ -92,25 +91,14 @@ fn shuffle<K>(keys: __m512i, high: u16) -> __m512i {
 #[target_feature(enable = "avx512f,popcnt")]
 fn partition<K: Key>(src: &[K], dst: &mut [K], pivot: K) -> Split {
     let width = lanes::<K>();
-    // The upper limit keeps the sum of all places within 32 bits.
+    // The upper limit keeps the sum of all positions within 32 bits.
     assert!((2 * width..=STRIDE).contains(&src.len()) && dst.len() >= src.len());
-    let (front, back) = (dst.as_mut_ptr(), dst.len() - width);
-    // Each register is stored whole at both ends of the gap; later stores overwrite the lanes
-    // that do not belong. The gap stays a multiple of `width`, so the two never half overlap.
-    let store = |keys: __m512i, lows: usize, highs: usize| {
-        // SAFETY: `lows + highs` keys have been placed and at least `width` more are to come
-        // (or none are placed and `src` holds two registers), so both ranges lie within
-        // `dst`, which is no shorter than `src`.
-        unsafe {
-            _mm512_storeu_si512(front.add(lows).cast(), keys);
-            _mm512_storeu_si512(front.add(back - highs).cast(), keys);
-        }
-    };
 
     // The odd keys go first. The other lanes of that register pass as lows and are overwritten.
     let odd = src.len() % width;
     let high = above(load(src), pivot) & ((1 << odd) - 1);
-    store(shuffle::<K>(load(src), high), 0, 0);
+    // SAFETY: no key is stored yet, and `dst` was asserted to hold two registers.
+    unsafe { store_at_both_ends(dst, shuffle::<K>(load(src), high), 0, 0) };
 
     // For each lane, how many keys follow the one in it, and the sum of that over the high keys.
     let mut after: __m512i =
@@ -121,7 +109,10 @@ fn partition<K: Key>(src: &[K], dst: &mut [K], pivot: K) -> Split {
     for (index, register) in src[odd..].chunks_exact(width).enumerate() {
         let keys = load(register);
         let high = above(keys, pivot);
-        store(shuffle::<K>(keys, high), odd + index * width - highs, highs);
+        let keys = shuffle::<K>(keys, high);
+        // SAFETY: `highs` counts only keys before this register, so the two counts add up to its
+        // start in `src`. It ends within `src`, and `dst` was asserted to be no shorter.
+        unsafe { store_at_both_ends(dst, keys, odd + index * width - highs, highs) };
         highs += high.count_ones() as usize;
         followers = _mm512_mask_add_epi32(followers, high, followers, after);
         after = _mm512_sub_epi32(after, _mm512_set1_epi32(width as i32));

@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::survey::survey;
+use super::count_labels::count_labels;
 use super::{Avx512, load};
 use crate::base::workspace::STRIDE;
 use crate::kernel::portable::Portable;
@@ -18,25 +18,25 @@ impl Cpu for Avx512 {
     const SMALL_BUCKET: usize = 33;
 
     fn label(self, keys: &[i64], digits: Digits, labels: &mut [u8]) {
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX-512 F, BW and VBMI2, BMI2 and POPCNT.
         unsafe { label(keys, digits, labels) }
     }
 
-    fn survey(self, labels: &[u8], buckets: usize, ends: &mut Ends) -> u32 {
-        // SAFETY: `self` exists only where the CPU features were detected.
+    fn count_labels(self, labels: &[u8], buckets: usize, ends: &mut Ends) -> u32 {
+        // SAFETY: `self` proves that the CPU has AVX-512 F, BW and VBMI2, BMI2 and POPCNT.
         unsafe {
             // The buffers are cleared on each call, so short lists get short ones.
             if labels.len() <= SHORT {
-                survey::<{ SHORT / 64 + 1 }>(labels, buckets, ends)
+                count_labels::<{ SHORT / 64 + 1 }>(labels, buckets, ends)
             } else {
-                survey::<{ STRIDE / 64 + 1 }>(labels, buckets, ends)
+                count_labels::<{ STRIDE / 64 + 1 }>(labels, buckets, ends)
             }
         }
     }
 
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
         assert!(reach <= Self::SMALL_BUCKET);
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX-512 F, BW and VBMI2, BMI2 and POPCNT.
         unsafe {
             match reach {
                 ..=1 => 0,
@@ -51,7 +51,7 @@ impl Cpu for Avx512 {
     #[inline(always)]
     fn extremes(self, block: &[i64; BLOCK]) -> (i64, i64) {
         let (front, back) = (load(block), load(&block[BLOCK / 2..]));
-        // SAFETY: `self` exists only where the CPU features were detected.
+        // SAFETY: `self` proves that the CPU has AVX-512 F, BW and VBMI2, BMI2 and POPCNT.
         unsafe {
             let (low, high) = (_mm512_min_epi64(front, back), _mm512_max_epi64(front, back));
             (_mm512_reduce_min_epi64(low), _mm512_reduce_max_epi64(high))
@@ -60,12 +60,7 @@ impl Cpu for Avx512 {
 
     #[inline]
     fn vectorised<T>(self, work: impl FnOnce() -> T) -> T {
-        #[target_feature(enable = "avx512f,avx512bw,popcnt")]
-        fn enabled<T>(work: impl FnOnce() -> T) -> T {
-            work()
-        }
-        // SAFETY: `self` exists only where the CPU features were detected.
-        unsafe { enabled(work) }
+        self.1.run(work)
     }
 }
 
@@ -91,7 +86,7 @@ fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
     }
 }
 
-/// The inversions among keys that are at most `8 * DEPTH` places apart.
+/// The inversions among keys that are at most `8 * DEPTH` positions apart.
 #[target_feature(enable = "avx512f")]
 fn near_pairs<const DEPTH: usize>(keys: &[i64]) -> u64 {
     // Each load of later keys serves the last few registers of earlier ones.
@@ -103,8 +98,8 @@ fn near_pairs<const DEPTH: usize>(keys: &[i64]) -> u64 {
         for distance in 1..=8 {
             let later = load(&window[distance..]);
             for (&earlier, counters) in earlier.iter().zip(&mut counters) {
-                let (counter, above) =
-                    (&mut counters[distance % 2], _mm512_cmpgt_epi64_mask(earlier, later));
+                let counter = &mut counters[distance % 2];
+                let above = _mm512_cmpgt_epi64_mask(earlier, later);
                 *counter = _mm512_mask_sub_epi64(*counter, above, *counter, minus_one);
             }
         }

@@ -20,6 +20,8 @@ type Point = [i64; 2];
 /// A count has a fixed cost of about this many points.
 const OVERHEAD: u64 = 64;
 
+/// A first-in, first-out list of points, and its Kendall's tau.
+///
 /// A coordinate may be a key or a handle to any value. After an error, or a panic in a comparison,
 /// this is fit only to be dropped.
 #[derive(Default)]
@@ -39,6 +41,7 @@ impl RollingTau {
         changes.saturating_mul(len.isqrt()) / 4
     }
 
+    /// Adds `point`, an x and a y, as the newest.
     pub fn push(&mut self, point: Point) -> Result<()> {
         self.points.try_reserve(1)?;
         self.points.push_back(point);
@@ -60,11 +63,12 @@ impl RollingTau {
         mut release: impl FnMut(Point),
     ) -> Result<Option<f64>> {
         if self.gone > 0 && self.gone >= self.applied {
-            (self.slabs, self.applied) = (Slabs::default(), 0);
+            self.slabs = Slabs::default();
+            self.applied = 0;
             self.points.drain(..std::mem::take(&mut self.gone)).for_each(&mut release);
         }
-        let (len, changes) =
-            (self.points.len() - self.gone, self.gone + self.points.len() - self.applied);
+        let len = self.points.len() - self.gone;
+        let changes = self.gone + self.points.len() - self.applied;
         self.spent += len as u64 + OVERHEAD;
         if self.spent < Self::cost(changes as u64, len as u64) {
             return self.afresh(ws, keys, less);
@@ -80,7 +84,9 @@ impl RollingTau {
             ws.poll()?;
             self.slabs.insert(point, less)?;
         }
-        (self.gone, self.applied, self.spent) = (0, len, 0);
+        self.gone = 0;
+        self.applied = len;
+        self.spent = 0;
         Ok(self.slabs.tau_b())
     }
 
@@ -90,15 +96,13 @@ impl RollingTau {
         keys: [bool; 2],
         less: &impl Fn(usize, i64, i64) -> bool,
     ) -> Result<Option<f64>> {
-        let mut points = memory::with_capacity(self.points.len() - self.gone)?;
-        points.extend(self.points.range(self.gone..).copied());
+        let mut points = memory::collect(self.points.range(self.gone..).copied())?;
         for axis in (0..2).filter(|&axis| !keys[axis]) {
             points.sort_unstable_by(|a: &Point, b| order(axis, a[axis], b[axis], less));
             let (mut rank, mut last) = (0, None);
             for point in &mut points {
-                rank += i64::from(
-                    last.replace(point[axis]).is_some_and(|last| less(axis, last, point[axis])),
-                );
+                let before = last.replace(point[axis]);
+                rank += i64::from(before.is_some_and(|before| less(axis, before, point[axis])));
                 point[axis] = rank;
             }
         }

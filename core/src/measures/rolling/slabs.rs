@@ -32,23 +32,21 @@ impl Slabs {
     }
 
     pub fn insert(&mut self, point: Point, less: &impl Fn(usize, i64, i64) -> bool) -> Result<()> {
-        self.tally(point, 1, less);
+        self.add_pairs(point, 1, less);
         let (number, at) = self.find(|it| !precedes(point, it, less));
         if self.slabs.is_empty() {
             memory::push(&mut self.slabs, Slab::default())?;
         }
         let slab = &mut self.slabs[number];
-        slab.points.try_reserve(1)?;
-        slab.ys.try_reserve(1)?;
-        slab.points.insert(at, point);
-        slab.ys.insert(slab.ys.partition_point(|&y| !less(1, point[1], y)), point[1]);
+        let y_at = slab.ys.partition_point(|&y| !less(1, point[1], y));
+        memory::insert(&mut slab.points, at, point)?;
+        memory::insert(&mut slab.ys, y_at, point[1])?;
         self.len += 1;
         if slab.points.len() > 64 + 8 * self.len.isqrt() {
             let (front, back) = slab.points.split_at(slab.points.len() / 2);
             let [front, back] = [Slab::of(front, less)?, Slab::of(back, less)?];
-            self.slabs.try_reserve(1)?;
+            memory::insert(&mut self.slabs, number + 1, back)?;
             self.slabs[number] = front;
-            self.slabs.insert(number + 1, back);
         }
         Ok(())
     }
@@ -64,27 +62,23 @@ impl Slabs {
             self.slabs.remove(number);
         }
         self.len -= 1;
-        self.tally(point, -1, less);
+        self.add_pairs(point, -1, less);
         Some(())
     }
 
-    /// The slab and place of the first point that is not `before`, or else the very end.
+    /// The slab and position of the first point that is not `before`, or else the very end.
     fn find(&self, before: impl Fn(Point) -> bool) -> (usize, usize) {
         let number = self.slabs.partition_point(|slab| before(slab.points[slab.points.len() - 1]));
         let number = number.min(self.slabs.len().saturating_sub(1));
-        (
-            number,
-            self.slabs.get(number).map_or(0, |slab| slab.points.partition_point(|&it| before(it))),
-        )
+        let Some(slab) = self.slabs.get(number) else { return (0, 0) };
+        (number, slab.points.partition_point(|&it| before(it)))
     }
 
     /// Adds the pairs that a point makes with those present, `times` over.
-    fn tally(&mut self, [x, y]: Point, times: i128, less: &impl Fn(usize, i64, i64) -> bool) {
+    fn add_pairs(&mut self, [x, y]: Point, times: i128, less: &impl Fn(usize, i64, i64) -> bool) {
         let rises = |points: &[Point]| {
-            points
-                .iter()
-                .map(|it| i64::from(less(1, it[1], y)) - i64::from(less(1, y, it[1])))
-                .sum::<i64>()
+            let sign = |it: &Point| i64::from(less(1, it[1], y)) - i64::from(less(1, y, it[1]));
+            points.iter().map(sign).sum::<i64>()
         };
         let mut sums = [0; 3];
         for Slab { points, ys } in &self.slabs {
@@ -109,14 +103,9 @@ impl Slabs {
 
 impl Slab {
     fn of(points: &[Point], less: &impl Fn(usize, i64, i64) -> bool) -> Result<Self> {
-        let mut slab = Self {
-            points: memory::with_capacity(points.len())?,
-            ys: memory::with_capacity(points.len())?,
-        };
-        slab.points.extend(points);
-        slab.ys.extend(points.iter().map(|it| it[1]));
-        slab.ys.sort_unstable_by(|&a, &b| order(1, a, b, less));
-        Ok(slab)
+        let mut ys = memory::collect(points.iter().map(|it| it[1]))?;
+        ys.sort_unstable_by(|&a, &b| order(1, a, b, less));
+        Ok(Self { points: memory::collect(points.iter().copied())?, ys })
     }
 }
 

@@ -17,6 +17,7 @@ pub enum Axis<'a> {
     Floats(&'a dyn Fn(i64) -> f64),
     /// A key's number is `(origin + key) / per_unit`.
     Integers {
+        /// What the key 0 stands for.
         origin: i128,
         /// It must be positive and finite.
         per_unit: f64,
@@ -27,14 +28,14 @@ pub enum Axis<'a> {
 
 /// The bounds of an axis's coordinates.
 #[derive(Clone, Copy)]
-pub(super) struct Extent {
+pub(super) struct Limits {
     pub least: i64,
     pub greatest: i64,
     /// The least magnitude other than zero, or zero if there is none.
     pub finest: u64,
 }
 
-impl Extent {
+impl Limits {
     pub const EMPTY: Self = Self { least: i64::MAX, greatest: i64::MIN, finest: 0 };
 
     pub fn include(&mut self, coordinate: i64) {
@@ -55,8 +56,8 @@ impl Axis<'_> {
         }
     }
 
-    pub(super) fn is_finite(self, extent: Extent) -> bool {
-        let Extent { least, greatest, .. } = extent;
+    pub(super) fn is_finite(self, limits: Limits) -> bool {
+        let Limits { least, greatest, .. } = limits;
         match self {
             Self::Floats(_) => number_of(least).is_finite() && number_of(greatest).is_finite(),
             Self::Integers { has_infinities: true, .. } => least > i64::MIN && greatest < i64::MAX,

@@ -12,10 +12,11 @@ mod selection;
 mod tests;
 mod wide;
 
+use crate::base::source::Converted;
 use crate::{Kendall, Pair, Result, Source, Workspace};
 pub use axis::Axis;
 use axis::{key_of, number_of};
-use points::{Converted, Points};
+use points::Points;
 use selection::Selection;
 
 /// The normal quantile for 95% limits.
@@ -24,7 +25,9 @@ const Z: f64 = 1.959_963_984_540_054;
 /// The line of SciPy's `theilslopes`.
 #[derive(Clone, Copy, Debug)]
 pub struct Line {
+    /// The median of the slopes of all pairs at different times.
     pub slope: f64,
+    /// The median value, less the slope times the median time.
     pub intercept: f64,
     /// The slope's 95% limits. `None` if ties leave no variance to go by.
     pub limits: Option<[f64; 2]>,
@@ -56,8 +59,9 @@ pub fn sen_line_on_axes(
     let Some(points) = Points::new(ws, pairs, axes)?.filter(|it| it.pairs > 0) else {
         return Ok(None);
     };
-    let (total, variance, mut selection) =
-        (points.pairs, ties.sen_variance(), Selection::new(&points)?);
+    let total = points.pairs;
+    let variance = ties.sen_variance();
+    let mut selection = Selection::new(&points)?;
     let mut nth = |rank: u128| selection.nth(rank.min(total - 1)).map(|it| points.unscaled(it));
     let slope = nth((total - 1) / 2)?.midpoint(nth(total / 2)?);
     let rank =

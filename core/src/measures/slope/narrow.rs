@@ -3,7 +3,7 @@
 //! Integers are measured from the least of them, and each axis is scaled by a power of two. A
 //! residual is then held exactly, as three floats that compare in turn.
 
-use super::axis::{Axis, Extent, key_of, number_of};
+use super::axis::{Axis, Limits, key_of, number_of};
 use crate::Pair;
 
 /// Floats hold every integer up to this.
@@ -30,15 +30,15 @@ pub struct Scaling {
 
 impl Scaling {
     /// Brings the numbers below 2^`ceiling`. `None` if floats would lose any of their digits.
-    pub fn new(axis: Axis, extent: Extent, ceiling: i32) -> Option<Self> {
+    pub fn new(axis: Axis, limits: Limits, ceiling: i32) -> Option<Self> {
         let exponent_of = |number: f64| libm::frexp(number).1;
         if let Axis::Integers { .. } = axis {
-            let span = extent.greatest.abs_diff(extent.least);
+            let span = limits.greatest.abs_diff(limits.least);
             let exponent = exponent_of(span as f64) - ceiling;
-            return (span <= WHOLE).then_some(Self { base: Some(extent.least), exponent });
+            return (span <= WHOLE).then_some(Self { base: Some(limits.least), exponent });
         }
-        let largest = exponent_of(number_of(extent.greatest.max(-extent.least)));
-        let finest = exponent_of(f64::from_bits(extent.finest));
+        let largest = exponent_of(number_of(limits.greatest.max(-limits.least)));
+        let finest = exponent_of(f64::from_bits(limits.finest));
         (largest - finest <= SPREAD).then_some(Self { base: None, exponent: largest - ceiling })
     }
 

@@ -6,36 +6,15 @@
 
 use std::collections::VecDeque;
 
-use super::axis::{Axis, Extent, key_of, number_of};
+use super::axis::{Axis, Limits, key_of, number_of};
 use super::narrow::{self, Scaling};
 use super::wide::{self, Wide};
 use crate::base::memory;
-use crate::base::source::{Scan, for_each_chunk};
+use crate::base::source::{Converted, Scan, for_each_chunk};
 use crate::base::ties::{Ties, pairs_among};
 use crate::base::vectors::vectorised;
 use crate::measures::repeats::ties_among;
 use crate::{List, Pair, Result, Source, Tape, Workspace, count, sequence, sort};
-
-/// What `convert` makes of each item and its place.
-pub struct Converted<'a, F>(pub &'a dyn Source<Pair>, pub F);
-
-impl<T, F: Fn(u64, Pair) -> T> Source<T> for Converted<'_, F> {
-    fn count(&self) -> u64 {
-        self.0.count()
-    }
-
-    fn read(&self, start: u64, out: &mut [T]) -> Result<()> {
-        let mut items = [Pair { key: 0, value: 0 }; 512];
-        for (out, start) in out.chunks_mut(512).zip((start..).step_by(512)) {
-            self.0.read(start, &mut items[..out.len()])?;
-            out.iter_mut()
-                .zip(start..)
-                .zip(items)
-                .for_each(|((out, at), item)| *out = self.1(at, item));
-        }
-        Ok(())
-    }
-}
 
 #[derive(Clone, Copy)]
 enum Arithmetic {
@@ -45,10 +24,10 @@ enum Arithmetic {
 }
 
 impl Arithmetic {
-    fn new(axes: [Axis; 2], extents: [Extent; 2]) -> Self {
+    fn new(axes: [Axis; 2], limits: [Limits; 2]) -> Self {
         let exponent = axes[0].unit().1 - axes[1].unit().1;
-        let time = Scaling::new(axes[0], extents[0], narrow::TIME_CEILING);
-        let value = Scaling::new(axes[1], extents[1], narrow::VALUE_CEILING);
+        let time = Scaling::new(axes[0], limits[0], narrow::TIME_CEILING);
+        let value = Scaling::new(axes[1], limits[1], narrow::VALUE_CEILING);
         match (time, value) {
             (Some(time), Some(value)) => {
                 Self::Narrow([time, value], exponent + value.exponent - time.exponent)
@@ -76,18 +55,18 @@ impl<'w> Points<'w> {
     ) -> Result<Option<Self>> {
         let coordinates =
             |pair: Pair| [axes[0].coordinate(pair.key), axes[1].coordinate(pair.value)];
-        let mut extents = [Extent::EMPTY; 2];
+        let mut limits = [Limits::EMPTY; 2];
         for_each_chunk(ws, pairs, |chunk| {
             for [time, value] in chunk.iter().copied().map(coordinates) {
-                extents[0].include(time);
-                extents[1].include(value);
+                limits[0].include(time);
+                limits[1].include(value);
             }
             Ok(())
         })?;
-        if pairs.count() == 0 || !axes[0].is_finite(extents[0]) || !axes[1].is_finite(extents[1]) {
+        if pairs.count() == 0 || !axes[0].is_finite(limits[0]) || !axes[1].is_finite(limits[1]) {
             return Ok(None);
         }
-        let arithmetic = Arithmetic::new(axes, extents);
+        let arithmetic = Arithmetic::new(axes, limits);
         let scaled = Converted(pairs, |_, pair| {
             let [key, value] = coordinates(pair);
             match arithmetic {
@@ -97,7 +76,8 @@ impl<'w> Points<'w> {
                 Arithmetic::Wide(_) => Pair { key, value },
             }
         });
-        let (mut all, mut times) = (Tape::new(ws, pairs.count())?, Ties::new());
+        let mut all = Tape::new(ws, pairs.count())?;
+        let mut times = Ties::new();
         sort::sorted(ws, &scaled, &mut |chunk| {
             times.extend(chunk.iter().map(|point| point.key));
             all.extend(chunk)
@@ -143,18 +123,25 @@ impl<'w> Points<'w> {
 
     /// The coordinates of the two middle times, and of the two middle values.
     pub fn middles(&self) -> Result<[[i64; 2]; 2]> {
-        let (places, mut seen, mut values) =
-            ([(self.all.count() - 1) / 2, self.all.count() / 2], 0, [0; 2]);
+        let positions = [(self.all.count() - 1) / 2, self.all.count() / 2];
+        let mut seen = 0;
+        let mut values = [0; 2];
         sort::sorted(self.ws, &Converted(&self.all, |_, point: Pair| point.value), &mut |chunk| {
-            for (value, place) in values.iter_mut().zip(places) {
-                *value =
-                    *place.checked_sub(seen).and_then(|at| chunk.get(at as usize)).unwrap_or(value);
+            for (value, position) in values.iter_mut().zip(positions) {
+                if let Some(&found) =
+                    position.checked_sub(seen).and_then(|at| chunk.get(at as usize))
+                {
+                    *value = found;
+                }
             }
             seen += chunk.len() as u64;
             Ok(())
         })?;
         let mut middle = [Pair { key: 0, value: 0 }; 2];
-        middle.chunks_mut(1).zip(places).try_for_each(|(out, place)| self.all.read(place, out))?;
+        middle
+            .chunks_mut(1)
+            .zip(positions)
+            .try_for_each(|(out, position)| self.all.read(position, out))?;
         let keys = [middle.map(|it| it.key), values];
         Ok(match self.arithmetic {
             Arithmetic::Narrow(scalings, _) => {
@@ -217,70 +204,59 @@ impl<'w> Points<'w> {
         })
     }
 
-    /// Calls `work` with some column of the points, in the order of these residuals.
-    fn in_order<T>(
-        &self,
+    /// A column of the points in the order of these residuals, or `None` if it has that order.
+    fn in_order<'a>(
+        &'a self,
         residuals: &[Tape<i64>],
-        column: fn(u64, Pair) -> i64,
-        work: impl FnOnce(&dyn Source<i64>) -> Result<T>,
-    ) -> Result<T> {
-        let (keys, column) = (
-            [0, 1, 2].map(|at| &residuals[at % residuals.len()] as &dyn Source<i64>),
-            Converted(&self.all, column),
-        );
-        work(sequence(self.ws, &keys[..residuals.len()], &column)?.as_deref().unwrap_or(&column))
+        column: &'a dyn Source<i64>,
+    ) -> Result<Option<Box<dyn Source<i64> + 'a>>> {
+        let keys = [0, 1, 2].map(|at| &residuals[at % residuals.len()] as &dyn Source<i64>);
+        sequence(self.ws, &keys[..residuals.len()], column)
     }
 
     /// How many pairs have a smaller slope.
     pub fn count_below(&self, slope: f64) -> Result<u128> {
         let inversions = |list: &dyn Source<i64>| Ok(count(self.ws, List::Plain(list))?.pairs);
-        match &self.residuals(slope)?[..] {
-            [only] => inversions(only),
-            all => self.in_order(all, |at, _| at as i64, inversions),
+        let residuals = self.residuals(slope)?;
+        if let [only] = &residuals[..] {
+            return inversions(only);
         }
+        let positions = Converted(&self.all, |at, _| at as i64);
+        inversions(self.in_order(&residuals, &positions)?.as_deref().unwrap_or(&positions))
     }
 
     /// The slopes from `low` and below `high`, in order, or some of them if they are over `most`.
     /// They are the swaps of an insertion sort from the one order of residuals to the other.
     pub fn slopes_between(&self, [low, high]: [f64; 2], most: usize) -> Result<Vec<f64>> {
-        let (residuals, mut slopes) = (self.residuals(low)?, memory::with_capacity(most)?);
+        let residuals = self.residuals(low)?;
+        let mut slopes = memory::with_capacity(most)?;
         // No point moves further than there are swaps.
         let mut recent = VecDeque::<([i64; 3], Pair)>::new();
         recent.try_reserve_exact(most.min(self.all.count() as usize) + 1)?;
-        self.in_order(
-            &residuals,
-            |_, point| point.key,
-            |times| {
-                self.in_order(
-                    &residuals,
-                    |_, point| point.value,
-                    |values| {
-                        let (mut times, mut values) =
-                            (Scan::new(self.ws, times), Scan::new(self.ws, values));
-                        while let Some(((_, times), (_, values))) =
-                            times.forward()?.zip(values.forward()?).filter(|_| slopes.len() < most)
-                        {
-                            for point in
-                                times.iter().zip(values).map(|(&key, &value)| Pair { key, value })
-                            {
-                                let (own, before) = (self.residual(point, high), slopes.len());
-                                let passed = recent
-                                    .iter()
-                                    .rev()
-                                    .take_while(|it| own < it.0)
-                                    .take(most - before);
-                                slopes.extend(passed.map(|it| self.slope_between(it.1, point)));
-                                recent.insert(recent.len() - (slopes.len() - before), (own, point));
-                                if recent.len() > most {
-                                    recent.pop_front();
-                                }
-                            }
-                        }
-                        Ok(())
-                    },
-                )
-            },
-        )?;
+        let times = Converted(&self.all, |_, point: Pair| point.key);
+        let values = Converted(&self.all, |_, point: Pair| point.value);
+        let sorted_times = self.in_order(&residuals, &times)?;
+        let sorted_values = self.in_order(&residuals, &values)?;
+        let mut times = Scan::new(self.ws, sorted_times.as_deref().unwrap_or(&times));
+        let mut values = Scan::new(self.ws, sorted_values.as_deref().unwrap_or(&values));
+        while let (Some((_, times)), Some((_, values))) = (times.forward()?, values.forward()?)
+            && slopes.len() < most
+        {
+            for (&key, &value) in times.iter().zip(values) {
+                let point = Pair { key, value };
+                let own = self.residual(point, high);
+                let before = slopes.len();
+                let passed = recent.iter().rev().take_while(|it| own < it.0).take(most - before);
+                slopes.extend(passed.map(|it| self.slope_between(it.1, point)));
+                recent.insert(recent.len() - (slopes.len() - before), (own, point));
+                if recent.len() > most {
+                    recent.pop_front();
+                }
+            }
+        }
+        // The sort needs the memory that these hold.
+        drop((times, values));
+        drop((sorted_times, sorted_values));
         self.sort(&mut slopes)?;
         Ok(slopes)
     }

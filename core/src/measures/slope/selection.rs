@@ -4,15 +4,15 @@
 //! counts then gains many digits a step. Where many are equal, some of those in the bracket show
 //! the common value. Halving the bracket's floats makes sure of an end.
 
-use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::axis::{key_of, number_of};
 use super::points::Points;
 use crate::base::memory;
+use crate::base::sample::Rng;
 use crate::base::source::for_each_chunk;
 use crate::base::workspace::STRIDE;
-use crate::{Result, Source};
+use crate::{Pair, Result, Source};
 
 /// A computed slope is within this many floats of the true one.
 const ROUNDING: i64 = 4;
@@ -41,44 +41,20 @@ pub struct Selection<'a> {
 
 impl<'a> Selection<'a> {
     pub fn new(points: &'a Points<'a>) -> Result<Self> {
-        let (ws, len) = (points.ws, points.all.count());
-        let most = (2 * len as usize)
-            .clamp(LISTED.start, LISTED.end)
-            .min(ws.capacity::<[u8; BYTES_PER_LISTED]>())
-            .max(8);
-        let (mut rng, mut drawn, mut sample) =
-            (Xoshiro256PlusPlus::seed_from_u64(len), Vec::new(), Vec::new());
-        if points.pairs > most as u128 {
-            let step = len.div_ceil(most as u64) as usize;
-            for_each_chunk(ws, &points.all, |chunk| {
-                chunk.chunks(step).try_for_each(|part| {
-                    memory::push(&mut drawn, part[rng.random_range(0..part.len())])
-                })
-            })?;
-            sample = memory::with_capacity(most)?;
-            for done in (0..most).step_by(STRIDE) {
-                ws.poll()?;
-                let mut draw = |_| drawn[rng.random_range(0..drawn.len())];
-                let pairs = (done..most.min(done + STRIDE)).map(|_| [0; 2].map(&mut draw));
-                let apart = pairs.filter(|[a, b]| a.key != b.key);
-                sample.extend(apart.map(|[a, b]| points.slope_between(a, b)));
-            }
-            points.sort(&mut sample)?;
-        }
-        let mut cuts = memory::with_capacity(2)?;
-        cuts.extend([
-            Cut { slope: f64::NEG_INFINITY, below: 0 },
-            Cut { slope: f64::INFINITY, below: points.pairs },
-        ]);
+        let most = (2 * points.all.count() as usize).clamp(LISTED.start, LISTED.end);
+        let most = most.min(points.ws.capacity::<[u8; BYTES_PER_LISTED]>()).max(8);
+        let sample =
+            if points.pairs > most as u128 { random_slopes(points, most)? } else { Vec::new() };
+        let lowest = Cut { slope: f64::NEG_INFINITY, below: 0 };
+        let highest = Cut { slope: f64::INFINITY, below: points.pairs };
+        let cuts = memory::collect([lowest, highest].into_iter())?;
         Ok(Self { points, most, sample, cuts, listed: (Vec::new(), 0) })
     }
 
     /// The slope with `rank` others before it, to within rounding.
     pub fn nth(&mut self, rank: u128) -> Result<f64> {
-        if let Some(&slope) = rank
-            .checked_sub(self.listed.1)
-            .and_then(|at| self.listed.0.get(usize::try_from(at).ok()?))
-        {
+        let index = rank.checked_sub(self.listed.1).and_then(|at| usize::try_from(at).ok());
+        if let Some(&slope) = index.and_then(|at| self.listed.0.get(at)) {
             return Ok(slope);
         }
         self.listed.0 = Vec::new();
@@ -125,9 +101,8 @@ impl<'a> Selection<'a> {
         let [low, high] = self.bracket(rank);
         if low.slope < slope && slope < high.slope && !self.is_settled(rank) {
             let below = self.points.count_below(slope)?.clamp(low.below, high.below);
-            self.cuts.try_reserve(1)?;
-            self.cuts
-                .insert(self.cuts.partition_point(|cut| cut.slope < slope), Cut { slope, below });
+            let at = self.cuts.partition_point(|cut| cut.slope < slope);
+            memory::insert(&mut self.cuts, at, Cut { slope, below })?;
         }
         Ok(())
     }
@@ -160,17 +135,37 @@ impl<'a> Selection<'a> {
             let Some(&b) = others.min_by_key(distance) else { return Ok(()) };
             let aside = self.most as f64 / if gaps[0] > gaps[1] { -3.0 } else { 3.0 };
             let from_a = |below: u128| (below as i128 - a.below as i128) as f64;
-            self.cut(
-                rank,
-                a.slope + (b.slope - a.slope) * (from_a(rank) + aside) / from_a(b.below),
-            )?;
+            let slope = a.slope + (b.slope - a.slope) * (from_a(rank) + aside) / from_a(b.below);
+            self.cut(rank, slope)?;
             last = gaps;
         }
     }
 }
 
+/// The slopes of up to `most` random pairs, in order.
+fn random_slopes(points: &Points, most: usize) -> Result<Vec<f64>> {
+    let mut rng = Rng::seed_from_u64(points.all.count());
+    let step = points.all.count().div_ceil(most as u64) as usize;
+    let mut drawn = Vec::new();
+    for_each_chunk(points.ws, &points.all, |chunk| {
+        let mut draw = |part: &[Pair]| part[rng.random_range(0..part.len())];
+        chunk.chunks(step).try_for_each(|part| memory::push(&mut drawn, draw(part)))
+    })?;
+    let mut slopes = memory::with_capacity(most)?;
+    for done in (0..most).step_by(STRIDE) {
+        points.ws.poll()?;
+        let mut draw = |_| drawn[rng.random_range(0..drawn.len())];
+        let pairs = (done..most.min(done + STRIDE)).map(|_| [0; 2].map(&mut draw));
+        let apart = pairs.filter(|[a, b]| a.key != b.key);
+        slopes.extend(apart.map(|[a, b]| points.slope_between(a, b)));
+    }
+    points.sort(&mut slopes)?;
+    Ok(slopes)
+}
+
 /// Two of some sorted slopes that are likely to lie either side of this share of all.
 fn near(slopes: &[f64], share: f64) -> Option<[f64; 2]> {
-    let (len, last) = (slopes.len() as f64, slopes.len().checked_sub(1)?);
+    let len = slopes.len() as f64;
+    let last = slopes.len().checked_sub(1)?;
     Some([-1.5, 1.5].map(|side| slopes[((share * len + side * len.sqrt()) as usize).min(last)]))
 }

@@ -21,7 +21,11 @@ struct Marks {
 
 /// `ROOM` is more than the whole registers in `labels`.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,bmi2,popcnt")]
-pub(super) fn survey<const ROOM: usize>(labels: &[u8], buckets: usize, ends: &mut Ends) -> u32 {
+pub(super) fn count_labels<const ROOM: usize>(
+    labels: &[u8],
+    buckets: usize,
+    ends: &mut Ends,
+) -> u32 {
     let (len, registers) = (labels.len(), labels.len() / 64 + 1);
     let levels = buckets.next_power_of_two().ilog2().max(1);
     // The padding is all ones, so it stays at the end and comes before no zero.
@@ -90,12 +94,13 @@ fn partition(
         let labels = unsafe { front.add(index).read() };
         let (clear, ones) = (_mm512_testn_epi8_mask(labels, bit), 64 * index - zeros);
         *marks = Marks { bits: !clear, before: ones as u32 };
+        let without_bit = _mm512_mask_compress_epi8(labels, clear, labels);
+        let with_bit = _mm512_mask_compress_epi8(labels, !clear, labels);
         // SAFETY: `zeros` and `ones` are at most `64 * index`, so each store ends no later than
         // register `index` does, and both buffers have that register.
         unsafe {
-            let to = (front.byte_add(zeros), spare.as_mut_ptr().byte_add(ones));
-            to.0.write_unaligned(_mm512_mask_compress_epi8(labels, clear, labels));
-            to.1.write_unaligned(_mm512_mask_compress_epi8(labels, !clear, labels));
+            front.byte_add(zeros).write_unaligned(without_bit);
+            spare.as_mut_ptr().byte_add(ones).write_unaligned(with_bit);
         }
         zeros += clear.count_ones() as usize;
         running_zeros += zeros;
@@ -106,10 +111,11 @@ fn partition(
     let ones = cast_slice_mut::<_, u8>(list)[zeros..].chunks_mut(64);
     for (to, &labels) in ones.zip(&*spare) {
         let wanted = _bzhi_u64(u64::MAX, to.len() as u32);
-        // SAFETY: only the first `to.len()` bytes are written.
+        // SAFETY: the mask selects only the first `to.len()` bytes, and the others are not touched.
         unsafe { _mm512_mask_storeu_epi8(to.as_mut_ptr().cast(), wanted, labels) };
     }
     // Sum, over the zeros, how many labels precede each. Those that are not zeros pair with it.
-    let places = 64 * (len * zeros - running_zeros) + _mm512_reduce_add_epi64(lane_sums) as usize;
-    (zeros as u32, (places as u64 - pairs_of(zeros)) as u32)
+    let positions =
+        64 * (len * zeros - running_zeros) + _mm512_reduce_add_epi64(lane_sums) as usize;
+    (zeros as u32, (positions as u64 - pairs_of(zeros)) as u32)
 }
