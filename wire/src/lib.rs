@@ -81,9 +81,9 @@ pub struct FileName {
     pub tablespace_count: u8,
     /// The OIDs of the tablespaces that the set's files are spread over.
     pub tablespaces: [u32; 8],
-    /// The ID of the process that wrote the file.
+    /// The Gather node whose worker wrote the file.
     pub writer: i32,
-    /// Tells apart the files of one writer.
+    /// Tells apart the files of that node's workers.
     pub serial: u64,
 }
 

@@ -149,7 +149,7 @@ fn sample_cells<P: Point>(
     if trials > CELL_BUDGET * len as f64 || 4 * CELL * k > len {
         return Ok(None);
     }
-    let mut sampler = Sampler { rate: trials / space, rng, hits: 0, trials: 0, exact: 0 };
+    let mut sampler = Sampler { ws, rate: trials / space, rng, hits: 0, trials: 0, exact: 0 };
     if cells::build(ws, &points, Guess::for_depth(k, len), &mut sampler)? == Outcome::OverCap {
         return Ok(None);
     }
@@ -161,6 +161,7 @@ fn sample_cells<P: Point>(
 
 /// Draws from each cell in proportion to its pairs of points, so no cell has to be kept.
 struct Sampler<'a> {
+    ws: &'a Workspace<'a>,
     /// The expected number of draws of any one pair.
     rate: f64,
     rng: &'a mut Rng,
@@ -170,28 +171,18 @@ struct Sampler<'a> {
 }
 
 impl Sink for Sampler<'_> {
-    fn cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        points: &dyn Source<P>,
-        ceiling: i64,
-    ) -> Result<()> {
+    fn cell<P: Point>(&mut self, points: &dyn Source<P>, ceiling: i64) -> Result<()> {
         let share = self.rate * all_pairs(points.count());
         // The last trial is made only with the probability left over, and otherwise is a miss.
         let draws = share as u64 + u64::from(self.rng.random_bool(share.fract()));
         self.trials += share.ceil() as u64;
-        self.hits += draws::in_memory(ws, &load(ws, points)?, ceiling, draws, self.rng)?;
+        self.hits += draws::in_memory(self.ws, &load(self.ws, points)?, ceiling, draws, self.rng)?;
         Ok(())
     }
 
     /// Few of a thin cell's pairs count, and one scan finds them all.
-    fn thin_cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        list: &dyn Source<P>,
-        blues: &[Pair],
-    ) -> Result<()> {
-        self.exact += rare_colour::count_against(ws, list, blues)?;
+    fn thin_cell<P: Point>(&mut self, list: &dyn Source<P>, blues: &[Pair]) -> Result<()> {
+        self.exact += rare_colour::count_against(self.ws, list, blues)?;
         Ok(())
     }
 

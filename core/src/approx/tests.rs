@@ -65,8 +65,8 @@ fn sampling_cells_is_unbiased_when_points_are_deep() {
     for memory in [1024, AMPLE] {
         let host = TestHost::new(64);
         let ws = Workspace::new(&host, memory);
-        let mut sampler =
-            Sampler { rate: 2.0, rng: &mut Rng::seed_from_u64(2), hits: 0, trials: 0, exact: 0 };
+        let rng = &mut Rng::seed_from_u64(2);
+        let mut sampler = Sampler { ws: &ws, rate: 2.0, rng, hits: 0, trials: 0, exact: 0 };
         assert_eq!(
             cells::build(&ws, &&keys[..], Guess::for_depth(70, 3000), &mut sampler).unwrap(),
             Outcome::Complete

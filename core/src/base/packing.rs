@@ -55,7 +55,9 @@ impl Header {
     fn covering(first: i64, any: i64, numbers: impl Iterator<Item = i64>) -> Self {
         let (mut least, mut most, mut varying) = (any, any, 0);
         for number in numbers {
-            (least, most, varying) = (least.min(number), most.max(number), varying | number ^ any);
+            least = least.min(number);
+            most = most.max(number);
+            varying |= number ^ any;
         }
         let shift = varying.trailing_zeros() % 64;
         let bits = 64 - (most.abs_diff(least) >> shift).leading_zeros();

@@ -47,7 +47,7 @@ pub(crate) fn spread<T: Pod>(
     Ok(Sample { items, per_block })
 }
 
-/// One random position in each of `parts` equal parts of `0..len`, or every position if that is fewer.
+/// One random position in each of `parts` equal parts of `0..len`, or all if that is fewer.
 fn stratified(rng: &mut Rng, len: u64, parts: u64) -> impl Iterator<Item = u64> {
     let parts = parts.min(len);
     (0..parts).map(move |part| rng.random_range(part * len / parts..(part + 1) * len / parts))

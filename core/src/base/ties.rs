@@ -31,7 +31,9 @@ impl<T: Copy + PartialEq> Ties<T> {
                 ties.group_pairs += u128::from(ties.group);
                 ties.group += 1;
             } else {
-                (ties.last, ties.group, ties.group_pairs) = (Some(item), 1, 0);
+                ties.last = Some(item);
+                ties.group = 1;
+                ties.group_pairs = 0;
                 ties.distinct += 1;
             }
         }

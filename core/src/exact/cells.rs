@@ -56,7 +56,7 @@ pub(crate) fn build<P: Point>(
     sink: &mut impl Sink,
 ) -> Result<Outcome> {
     if list.count() <= CELL * guess.k {
-        sink.cell(ws, list, i64::MAX)?;
+        sink.cell(list, i64::MAX)?;
         return Ok(Outcome::Complete);
     }
     let Some(deep_blues) = red_step(ws, list, guess, sink)? else { return Ok(Outcome::OverCap) };
@@ -64,7 +64,7 @@ pub(crate) fn build<P: Point>(
         return Ok(Outcome::Complete);
     }
     if deep_blues.count() <= guess.k.max(THIN).min(cutting::largest_resident::<i64>(ws)) {
-        sink.thin_cell(ws, list, &load(ws, &deep_blues)?)?;
+        sink.thin_cell(list, &load(ws, &deep_blues)?)?;
         return Ok(Outcome::Complete);
     }
     let Some((rest, deep_reds)) = blue_step(ws, list, &deep_blues, guess, sink)? else {

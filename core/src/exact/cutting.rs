@@ -70,14 +70,14 @@ impl<'w, P: Point> Cutting<'w, P> {
 
     /// Hands over the last cell.
     pub fn finish(self, sink: &mut impl Sink) -> Result<()> {
-        sink.cell(self.ws, &self.cell, i64::MAX)
+        sink.cell(&self.cell, i64::MAX)
     }
 
     fn close(&mut self, sink: &mut impl Sink) -> Result<()> {
         let floor = self.next_floor()?;
         // A plain key that is carried over waits to be counted as blue until its last cell.
         // Otherwise the pairs among the carried keys would be counted, and subtracted, each time.
-        sink.cell(self.ws, &self.cell, if P::PLAIN { floor } else { i64::MAX })?;
+        sink.cell(&self.cell, if P::PLAIN { floor } else { i64::MAX })?;
         self.floor = floor;
         self.cell.retain(|point| (point.carried(), point.is_red() & (point.key() > floor)))
     }

@@ -178,37 +178,27 @@ fn depths<P>(ws: &Workspace, len: u64) -> impl Iterator<Item = u64> {
 
 /// The exact count, or `None`, but only if the count is over the guess's cap.
 fn capped<P: Point>(ws: &Workspace, list: &dyn Source<P>, guess: Guess) -> Result<Option<u128>> {
-    let mut counter = Counter::default();
+    let mut counter = Counter { ws, pairs: 0, scratch: Scratch::default() };
     let outcome = cells::build(ws, list, guess, &mut counter)?;
     Ok((outcome == Outcome::Complete).then_some(counter.pairs))
 }
 
 /// Counts each cell exactly.
-#[derive(Default)]
-struct Counter {
+struct Counter<'w> {
+    ws: &'w Workspace<'w>,
     pairs: u128,
     scratch: Scratch,
 }
 
-impl Sink for Counter {
-    fn cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        points: &dyn Source<P>,
-        ceiling: i64,
-    ) -> Result<()> {
-        self.pairs += distribution::count(ws, points, ceiling, &mut self.scratch)?;
+impl Sink for Counter<'_> {
+    fn cell<P: Point>(&mut self, points: &dyn Source<P>, ceiling: i64) -> Result<()> {
+        self.pairs += distribution::count(self.ws, points, ceiling, &mut self.scratch)?;
         Ok(())
     }
 
-    fn thin_cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        list: &dyn Source<P>,
-        blues: &[Pair],
-    ) -> Result<()> {
+    fn thin_cell<P: Point>(&mut self, list: &dyn Source<P>, blues: &[Pair]) -> Result<()> {
         self.scratch.release();
-        self.pairs += rare_colour::count_against(ws, list, blues)?;
+        self.pairs += rare_colour::count_against(self.ws, list, blues)?;
         Ok(())
     }
 

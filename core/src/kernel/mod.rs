@@ -73,7 +73,7 @@ trait Lanes<K: Key>: Copy {
 
     /// Moves keys at or below `pivot` to the front of `dst`, in order, and the others to the
     /// back, *mirrored*: reversed and complemented. Mirroring keeps a list's inversions, and
-    /// lets one shuffle and two stores place a whole vector.
+    /// lets one shuffle and two stores move a whole vector.
     ///
     /// `dst` is longer than `src` by a multiple of [`BLOCK`]. Its middle may be overwritten.
     fn partition(self, src: &[K], dst: &mut [K], pivot: K) -> Split;
@@ -107,8 +107,8 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
     /// returns their inversions.
     fn count_labels(self, labels: &[u8], buckets: usize, ends: &mut radix::Ends) -> u32;
 
-    /// The inversions of `keys`, all of which are fewer than `reach` positions apart. That is at most
-    /// [`Self::SMALL_BUCKET`].
+    /// The inversions of `keys`, all of which are fewer than `reach` positions apart. That is at
+    /// most [`Self::SMALL_BUCKET`].
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64;
 
     /// The least and greatest keys of a block.
@@ -124,7 +124,7 @@ trait Cpu: Lanes<i64> + Lanes<i32> {
     }
 }
 
-/// The set of primitives in use.
+/// The best primitives that the CPU and the workspace allow.
 #[derive(Clone, Copy)]
 enum Kernel {
     Portable,

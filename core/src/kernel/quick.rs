@@ -233,7 +233,8 @@ impl Rest {
             } else {
                 count += cpu.near_pairs(&keys[stretch..start], reach);
                 count += count_part(&mut keys[start..end], part.bucket(digits, bucket))?;
-                (stretch, reach) = (end, 0);
+                stretch = end;
+                reach = 0;
             }
             start = end;
         }

@@ -52,6 +52,20 @@ pub fn sortedness(
     let misplaced = len - piles.count();
     drop(piles);
 
+    let (tied_pairs, max_displacement) = ties_and_displacement(ws, keys, late == 0)?;
+    let inversions = count(ws, List::Plain(keys))?;
+    let untied = pairs_among(len) - tied_pairs;
+    let excess = untied as i128 - 2 * inversions.pairs as i128;
+    let score = (untied > 0).then(|| excess as f64 / untied as f64);
+    Ok(Sortedness { inversions, score, runs, late, misplaced, max_displacement })
+}
+
+/// The pairs of equal keys, and the farthest that a stable sort moves any key.
+fn ties_and_displacement(
+    ws: &Workspace,
+    keys: &dyn Source<i64>,
+    is_sorted: bool,
+) -> Result<(u128, u64)> {
     let mut ties = Ties::new();
     let (mut position, mut max_displacement) = (0, 0);
     let mut take = |sorted: &[Pair]| {
@@ -64,15 +78,10 @@ pub fn sortedness(
     };
     // Sorting by key and then position is a stable sort.
     let numbered = Labelled { keys, label: |_| |position| position as i64 };
-    if late == 0 {
+    if is_sorted {
         for_each_chunk(ws, &numbered, take)?;
     } else {
         sort::sorted(ws, &numbered, &mut take)?;
     }
-
-    let inversions = count(ws, List::Plain(keys))?;
-    let untied = pairs_among(len) - ties.pairs;
-    let excess = untied as i128 - 2 * inversions.pairs as i128;
-    let score = (untied > 0).then(|| excess as f64 / untied as f64);
-    Ok(Sortedness { inversions, score, runs, late, misplaced, max_displacement })
+    Ok((ties.pairs, max_displacement))
 }

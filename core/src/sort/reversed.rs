@@ -56,7 +56,8 @@ pub(super) fn by_runs<'w>(
         values.read(start, &mut buffer[..keys.len()])?;
         turn(&keys[head..tail], &buffer[head..tail], &mut depths, &mut turned[head..tail]);
         out.extend(&turned[head..tail], |&value| value)?;
-        (open_key, open_end) = (Some(keys[0]), start + head as u64);
+        open_key = Some(keys[0]);
+        open_end = start + head as u64;
     }
     copy(0..open_end, &mut buffer, &mut out)?;
     Ok(out)

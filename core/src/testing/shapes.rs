@@ -9,7 +9,7 @@ pub enum Shape {
     Random,
     Sorted,
     Reversed,
-    /// Each value is up to this many positions ahead of its position.
+    /// Each value is up to this far ahead of its position.
     Jitter(usize),
     /// Sorted, but this share of the values is random.
     Outliers(f64),

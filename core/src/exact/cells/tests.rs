@@ -75,25 +75,21 @@ impl Recorder {
     }
 }
 
+fn read<P: Point>(list: &dyn Source<P>) -> Result<Vec<P>> {
+    let mut points = vec![P::zeroed(); list.count() as usize];
+    list.read(0, &mut points)?;
+    Ok(points)
+}
+
 impl Sink for Recorder {
-    fn cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        points: &dyn Source<P>,
-        ceiling: i64,
-    ) -> Result<()> {
-        let points = load(ws, points)?;
+    fn cell<P: Point>(&mut self, points: &dyn Source<P>, ceiling: i64) -> Result<()> {
+        let points = read(points)?;
         self.record(&points, |at| points[at].is_blue() && points[at].key() <= ceiling);
         Ok(())
     }
 
-    fn thin_cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        list: &dyn Source<P>,
-        blues: &[Pair],
-    ) -> Result<()> {
-        self.record(&load(ws, list)?, |at| blues.iter().any(|blue| blue.key == at as i64));
+    fn thin_cell<P: Point>(&mut self, list: &dyn Source<P>, blues: &[Pair]) -> Result<()> {
+        self.record(&read(list)?, |at| blues.iter().any(|blue| blue.key == at as i64));
         self.thin = self.sizes.pop().map(|(size, _)| size);
         Ok(())
     }

@@ -69,8 +69,8 @@ fn count_labels(labels: &[u8], ends: &mut Ends) -> u32 {
     // Takes each half of a label as the offset of its row in bytes. Working those out a vector at
     // a time leaves ten instructions for each key.
     let mut add = |group: usize, member: usize| {
-        // SAFETY: both calls below pass four bits of a label times 32. That is the offset of one of
-        // the 16 rows of a table, which are aligned as a register is. Only `rows` reaches its table.
+        // SAFETY: both calls below pass four bits of a label times 32, which is the offset of one
+        // of a table's 16 aligned rows. Nothing else borrows the table behind `rows` meanwhile.
         unsafe {
             let row = |table: &[Row; 16], offset: usize| {
                 *table.as_ptr().byte_add(offset).cast::<__m256i>()
