@@ -7,6 +7,8 @@ mod tests;
 use std::borrow::Cow;
 use std::fmt;
 
+use bytemuck::cast_slice;
+
 use crate::base::memory::Scratch;
 use crate::base::point::Point;
 use crate::base::source::load;
@@ -15,7 +17,7 @@ use crate::exact::cells::{self, Guess, Outcome, THIN};
 use crate::exact::cutting::{self, CELL};
 use crate::exact::rough_count::RoughCount;
 use crate::exact::{distribution, in_memory, rare_colour};
-use crate::{List, Pair, Result, Source, Workspace};
+use crate::{List, Pair, Result, Source, Workspace, kernel};
 
 /// In memory, the depths of cutting to try: cells that fit the L2 cache, then the L3.
 const RESIDENT_DEPTHS: [u64; 2] = [1 << 13, 1 << 17];
@@ -27,7 +29,9 @@ const RESIDENT_CELLS: u64 = 32;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Count {
+    /// The inversions, or the pairs of a red point and a later, smaller blue one.
     pub pairs: u128,
+    /// The algorithm that gave the count.
     pub method: Method,
 }
 
@@ -37,10 +41,16 @@ pub struct Count {
 pub enum Method {
     /// Exact, by the in-memory kernel alone.
     Kernel,
-    /// Exact, by red-blue cells. The first guess is round 1.
-    Capped { round: u32 },
-    /// Exact, by the non-adaptive counter, after this many guesses were tried and failed.
-    Distribution { failed_rounds: u32 },
+    /// Exact, by red-blue cells.
+    Capped {
+        /// The guess that succeeded. The first is round 1.
+        round: u32,
+    },
+    /// Exact, by the non-adaptive counter.
+    Distribution {
+        /// How many guesses were tried before it, and failed.
+        failed_rounds: u32,
+    },
     /// Estimated from pairs drawn within red-blue cells.
     SampledCells,
     /// Estimated from pairs drawn from the whole list.
@@ -90,9 +100,9 @@ pub(crate) fn exact<P: Point>(ws: &Workspace, list: &dyn Source<P>) -> Result<Co
     easy(ws, &points)?.map_or_else(|| in_memory(ws, points), Ok)
 }
 
-/// The count of a list in memory, if it takes only about one pass.
+/// The count of a list in memory, if it is of plain keys and takes only about one pass.
 pub(crate) fn easy<P: Point>(ws: &Workspace, points: &[P]) -> Result<Option<Count>> {
-    let pairs = in_memory::count_if_easy(ws, points)?;
+    let pairs = if P::PLAIN { kernel::count_if_easy(ws, cast_slice(points))? } else { None };
     Ok(pairs.map(|pairs| Count { pairs: pairs.into(), method: Method::Kernel }))
 }
 
@@ -168,37 +178,27 @@ fn depths<P>(ws: &Workspace, len: u64) -> impl Iterator<Item = u64> {
 
 /// The exact count, or `None`, but only if the count is over the guess's cap.
 fn capped<P: Point>(ws: &Workspace, list: &dyn Source<P>, guess: Guess) -> Result<Option<u128>> {
-    let mut counter = Counter::default();
+    let mut counter = Counter { ws, pairs: 0, scratch: Scratch::default() };
     let outcome = cells::build(ws, list, guess, &mut counter)?;
     Ok((outcome == Outcome::Complete).then_some(counter.pairs))
 }
 
 /// Counts each cell exactly.
-#[derive(Default)]
-struct Counter {
+struct Counter<'w> {
+    ws: &'w Workspace<'w>,
     pairs: u128,
     scratch: Scratch,
 }
 
-impl Sink for Counter {
-    fn cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        points: &dyn Source<P>,
-        ceiling: i64,
-    ) -> Result<()> {
-        self.pairs += distribution::count(ws, points, ceiling, &mut self.scratch)?;
+impl Sink for Counter<'_> {
+    fn cell<P: Point>(&mut self, points: &dyn Source<P>, ceiling: i64) -> Result<()> {
+        self.pairs += distribution::count(self.ws, points, ceiling, &mut self.scratch)?;
         Ok(())
     }
 
-    fn thin_cell<P: Point>(
-        &mut self,
-        ws: &Workspace,
-        list: &dyn Source<P>,
-        blues: &[Pair],
-    ) -> Result<()> {
+    fn thin_cell<P: Point>(&mut self, list: &dyn Source<P>, blues: &[Pair]) -> Result<()> {
         self.scratch.release();
-        self.pairs += rare_colour::count_against(ws, list, blues)?;
+        self.pairs += rare_colour::count_against(self.ws, list, blues)?;
         Ok(())
     }
 

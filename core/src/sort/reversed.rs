@@ -31,7 +31,8 @@ pub(super) fn by_runs<'w>(
     let len = values.count();
     let chunk = len.min(ws.chunk::<i64>() as u64) as usize;
     let mut out = PackedTape::new(ws, len)?;
-    let (mut buffer, mut turned) = (memory::zeroed(chunk)?, memory::zeroed(chunk)?);
+    let mut buffer = memory::zeroed(chunk)?;
+    let mut turned = memory::zeroed(chunk)?;
     let mut depths = memory::zeroed(chunk)?;
     let copy = |range: std::ops::Range<u64>, buffer: &mut [i64], out: &mut PackedTape| {
         range.clone().step_by(chunk).try_for_each(|start| {
@@ -55,7 +56,8 @@ pub(super) fn by_runs<'w>(
         values.read(start, &mut buffer[..keys.len()])?;
         turn(&keys[head..tail], &buffer[head..tail], &mut depths, &mut turned[head..tail]);
         out.extend(&turned[head..tail], |&value| value)?;
-        (open_key, open_end) = (Some(keys[0]), start + head as u64);
+        open_key = Some(keys[0]);
+        open_end = start + head as u64;
     }
     copy(0..open_end, &mut buffer, &mut out)?;
     Ok(out)
