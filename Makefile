@@ -1,5 +1,11 @@
 # PG_CONFIG picks the server. By default it is the newest one installed.
-export PG_CONFIG DESTDIR
+# NO_INSTALL=1 makes each target name the tools that it lacks and fail, rather than install them.
+export PG_CONFIG DESTDIR NO_INSTALL
+
+# For the recipes that run cargo themselves. scripts/common.sh does the same for the others.
+ifneq ($(filter-out 0,$(NO_INSTALL)),)
+export RUSTUP_AUTO_INSTALL = 0
+endif
 
 PYTHON = target/venv/bin/python
 

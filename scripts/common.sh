@@ -14,6 +14,13 @@ die() {
 
 has() { command -v "$1" >/dev/null; }
 
+# NO_INSTALL=1 forbids installing anything. rustup would otherwise fetch a toolchain by itself.
+may_install() { [ "${NO_INSTALL:-0}" = 0 ]; }
+may_install || export RUSTUP_AUTO_INSTALL=0
+
+# Comes before each installation or download. The argument is what is missing.
+require_leave_to_install() { may_install || die "NO_INSTALL is set, and this is missing: $*"; }
+
 # Prints PG_CONFIG if it is set, or the pg_config of the newest server here, or nothing.
 find_pg_config() {
     if [ -n "${PG_CONFIG:-}" ]; then

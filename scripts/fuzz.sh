@@ -5,6 +5,7 @@
 
 PATH=$PATH:$PWD/target/tools/bin
 if ! has cargo-fuzz; then
+    require_leave_to_install cargo-fuzz
     say "Installing cargo-fuzz in target/tools"
     cargo install --quiet --locked --root target/tools cargo-fuzz
 fi
