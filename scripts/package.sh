@@ -17,7 +17,7 @@ mkdir -p "$out"
 # The tarball unpacks anywhere, and installs into whichever server pg_config names.
 tarball=inversions-$version-pg$PG_MAJOR-$(uname -m)
 mkdir "$work/$tarball"
-cp "$LIBRARY" inversions.control sql/inversions--*.sql LICENSE README.md "$work/$tarball"
+cp "$LIBRARY" inversions.control sql/inversions--*.sql LICENSE README.md CHANGELOG.md "$work/$tarball"
 sed "s/@MAJOR@/$PG_MAJOR/" scripts/tarball-install.sh >"$work/$tarball/install.sh"
 chmod 755 "$work/$tarball/install.sh"
 tar -czf "$out/$tarball.tar.gz" --owner=0 --group=0 -C "$work" "$tarball"
@@ -29,6 +29,7 @@ lib=$tree/usr/lib/postgresql/$PG_MAJOR/lib
 install -D -m 644 -t "$lib" "$LIBRARY"
 install -D -m 644 -t "$tree/usr/share/postgresql/$PG_MAJOR/extension" inversions.control sql/inversions--*.sql
 install -D -m 644 LICENSE "$tree/usr/share/doc/$name/copyright"
+gzip -9n <CHANGELOG.md >"$tree/usr/share/doc/$name/changelog.gz"
 # dpkg-shlibdeps wants a source package around it, and warns of the server's own symbols.
 mkdir "$work/debian" "$tree/DEBIAN"
 touch "$work/debian/control"

@@ -1,5 +1,6 @@
 """Each way of installing leaves a server that answers the main query without the checkout."""
 
+import gzip
 import os
 import shutil
 import subprocess
@@ -43,6 +44,7 @@ def main_query(server):
 
 def test_tarball(packages, server, tmp_path):
     run("tar", "-xzf", packages["gz"], "--strip-components=1", cwd=tmp_path)
+    assert (tmp_path / "CHANGELOG.md").read_bytes() == (ROOT / "CHANGELOG.md").read_bytes()
     run(tmp_path / "install.sh", cwd="/", DESTDIR=server.root)
     shutil.rmtree(tmp_path)
     assert main_query(server) == 3
@@ -56,6 +58,8 @@ def test_deb(packages, server):
         "dpkg-deb", "--field", packages["deb"], "Depends"
     )
     run("dpkg-deb", "--extract", packages["deb"], server.root)
+    changelog = server.root / f"usr/share/doc/postgresql-{major}-inversions/changelog.gz"
+    assert gzip.decompress(changelog.read_bytes()) == (ROOT / "CHANGELOG.md").read_bytes()
     assert main_query(server) == 3
 
 
