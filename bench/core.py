@@ -78,9 +78,11 @@ def speed(report: Report, tables: Tables) -> None:
     def share(*shapes: str) -> float:
         return max(ns("exact", shape) for shape in shapes) / ns("exact")
 
+    beside_sort = functools.partial(report.target, "sorts")
+    beside_sort("over Rust's `sort_unstable`", ns("exact") / ns("sort_unstable"), most=0.9)
+    beside_sort("over NumPy's sort, at its fastest setting", over_numpy(tables.rows), most=0.65)
+
     target = functools.partial(report.target, "core")
-    target("random keys, over `sort_unstable`", ns("exact") / ns("sort_unstable"), most=0.9)
-    target("random keys, over NumPy's sort", over_numpy(tables.rows), most=0.65)
     target("times as fast as `kendalls`", ns("kendalls") / ns("exact"), least=10)
     target("the same, portable kernel", ns("kendalls") / ns("portable"), least=3)
     target("slowest other shape, over random", share(*(rows.keys() - {"random"})), most=1)

@@ -1,13 +1,15 @@
 """The README and the docs. test_shards.py checks the page that needs more servers."""
 
 import re
+import statistics
 
 import pytest
 from pages import check_page
 
 from harness import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / f"{it}.md" for it in ["README", "CHANGELOG", "CONTRIBUTING"]]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 WITH_SQL = [
     page for page in PAGES if "```sql" in page.read_text() and page.name != "distributed.md"
 ]
@@ -19,6 +21,49 @@ def test_examples_give_the_output_shown(cluster, demo, page):
     if "CREATE EXTENSION inversions" in page.read_text():
         cluster.psql("-d", demo, "-c", "DROP EXTENSION inversions")
     check_page(cluster, demo, page)
+
+
+@pytest.mark.heavy
+def test_brin_really_reads_what_the_readme_says(cluster, demo):
+    (claim,) = re.findall(r"reads ([\d,]+) of the ([\d,]+) pages", PAGES[0].read_text())
+    read, pages = (int(it.replace(",", "")) for it in claim)
+    with cluster.connect(demo) as db:
+        db.set(max_parallel_workers_per_gather=0)
+        times = db.rows("SELECT taken_at::text FROM readings WHERE id % 10000 = 5000")
+
+        def mean_pages():
+            scans = [db.analyze(f"SELECT * FROM readings WHERE taken_at = '{t}'") for (t,) in times]
+            return statistics.mean(scan["Lossy Heap Blocks"] for scan in scans)
+
+        assert db.value("SELECT relpages FROM pg_class WHERE relname = 'readings'") == pages
+        assert mean_pages() == pytest.approx(read, rel=0.02)
+        db.run(db.value("SELECT ddl FROM brin_health('readings_taken_at')"))
+        db.run("DROP INDEX readings_taken_at")
+        assert mean_pages() < 0.01 * pages
+
+
+def test_the_commands_for_citus_shards_run_beside_any_index(db):
+    db.run("""CREATE TABLE shard AS SELECT g id, -g score FROM generate_series(1, 1000) g;
+              CREATE INDEX ranges ON shard USING brin (id); CREATE INDEX tree ON shard (score);
+              CREATE INDEX hashed ON shard USING hash (id)""")
+    page = (ROOT / "docs/distributed.md").read_text()
+    commands = re.findall(r"run_command_on_shards\('events', \$\$(.*?)\$\$", page, re.DOTALL)
+    # Citus puts each shard's name into a command with format().
+    columns, indexes = (db.value(db.value("SELECT format(%s, 'shard')", [it])) for it in commands)
+    assert [(it["column_name"], it["score"]) for it in columns] == [("id", 1), ("score", -1)]
+    assert [(it["index"], it["row_count"]) for it in indexes] == [("tree", 1000)]
+
+
+def test_the_changelog_starts_with_the_current_version():
+    (version,) = re.findall(r"default_version = '(.*)'", (ROOT / "inversions.control").read_text())
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == version
+
+
+def test_the_architecture_page_names_every_hook():
+    source = " ".join(path.read_text() for path in (ROOT / "src").rglob("*.rs"))
+    hooks = set(re.findall(r"pg_sys::(\w+_hook|Register[A-Z]\w+)\b", source))
+    page = (ROOT / "docs/architecture.md").read_text()
+    assert hooks and not [hook for hook in hooks if f"`{hook}`" not in page]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,7 +3,7 @@
 CREATE FUNCTION noise(n bigint, salt int) RETURNS float8 IMMUTABLE PARALLEL SAFE
     RETURN (hashint8extended(n, salt) & 9007199254740991) / 9007199254740992::float8;
 
--- Scores that rise with id, give or take a thousand places.
+-- Scores that rise with id, give or take a thousand positions.
 CREATE TABLE results (id bigint PRIMARY KEY, score float8);
 INSERT INTO results SELECT n, n + 1000 * noise(n, 0) FROM generate_series(1, 1000000) AS n;
 
@@ -11,9 +11,9 @@ INSERT INTO results SELECT n, n + 1000 * noise(n, 0) FROM generate_series(1, 100
 CREATE TABLE readings (id int, taken_at timestamptz, serial_no int, sensor int);
 INSERT INTO readings
 SELECT n,
-       -- Sorted, but for one row in 2,000.
+       -- Sorted, but for about one row in 2,000.
        timestamptz '2026-01-01 00:00+00' + interval '1 s' *
-           CASE WHEN noise(n, 1) < 0.0005 THEN floor(500000 * noise(n, 2)) ELSE n END,
+           CASE WHEN noise(n, 1) < 0.00048 THEN floor(500000 * noise(n, 2)) ELSE n END,
        -- Ten sorted batches, loaded out of order.
        (ARRAY[6, 1, 8, 3, 9, 0, 4, 7, 2, 5])[n / 50000 + 1] * 50000 + n % 50000,
        floor(1000 * noise(n, 3))

@@ -4,7 +4,7 @@
 SELECT * FROM sortedness_report() \gx
 \set ECHO none
 
-\echo 'The planner finds taken_at perfectly correlated. A few outliers spoil it for BRIN all the same:\n'
+\echo 'The correlation of taken_at is 1.000. A few outliers spoil it for BRIN all the same:\n'
 \set ECHO queries
 SELECT sortedness_plot('readings', 'taken_at', 48, 8);
 \set ECHO none
