@@ -141,12 +141,15 @@ def test_column_numbers_of_pg_aggregate():
 
 
 def test_the_layout_of_a_btree_pages_special_space():
-    (fields,) = re.findall(r"struct Links \{(.*?)\}", bare(" ".join(SOURCES.values())))
+    text = bare(" ".join(SOURCES.values()))
+    (fields,) = re.findall(r"struct \w+ \{([^}]*level: u\d+, flags: u\d+[^}]*)\}", text)
     offset, conditions = 0, []
-    names = ["btpo_prev", "btpo_next", "btpo_level", "btpo_flags"]
-    for bits, name in zip(re.findall(r": u(\d+)", fields), names, strict=True):
-        size = int(bits) // 8
-        conditions.append((name, f"offsetof(BTPageOpaqueData, {name}) == {offset}"))
-        conditions.append((name, f"sizeof(((BTPageOpaque) 0)->{name}) == {size}"))
+    for name, bits in re.findall(r"(\w+): u(\d+)", fields):
+        # A field follows the one before it, unless it is read from an offset of its own.
+        if read := re.search(rf"\b{name}: page\.get\(at \+ (\d+)\)", text):
+            offset = int(read[1])
+        real, size = "btpo_" + name.replace("previous", "prev"), int(bits) // 8
+        conditions.append((real, f"offsetof(BTPageOpaqueData, {real}) == {offset}"))
+        conditions.append((real, f"sizeof(((BTPageOpaque) 0)->{real}) == {size}"))
         offset += size
     assert not complaints(["access/nbtree.h"], conditions)
