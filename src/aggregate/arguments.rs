@@ -36,8 +36,8 @@ impl<'c> Arguments<'c> {
     }
 
     pub fn shape(&self) -> Shape<'_> {
-        let Signature { form, has_place, .. } = self.signature;
-        Shape { form, has_place, fields: &self.fields[..self.signature.inputs().len()] }
+        let Signature { form, has_position, .. } = self.signature;
+        Shape { form, has_position, fields: &self.fields[..self.signature.inputs().len()] }
     }
 
     /// Raises an error if the key of a group's first row shows that the call is a mistake.
@@ -64,7 +64,7 @@ impl<'c> Arguments<'c> {
         }
         let mut found = Self {
             signature,
-            fields: [Field::place(); MAX_WORDS],
+            fields: [Field::position(); MAX_WORDS],
             conversions: [None; 2],
             suspect: None,
             untyped: None,
@@ -74,7 +74,8 @@ impl<'c> Arguments<'c> {
             let [blue, red] = [0, 1].map(|at| argument(inputs[at].argument).type_oid());
             // Two literals without a type have no collation either.
             let is_untyped = [red, blue] == [pg_sys::UNKNOWNOID; 2];
-            let collation = if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { call.collation() };
+            let collation =
+                if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { call.collation() };
             let common = common_type([red, blue]);
             colour = Some(Column::new(common, collation));
             found.conversions = [blue, red].map(|from| Conversion::new(from, common, context));
@@ -108,7 +109,7 @@ impl<'c> Arguments<'c> {
 
 /// The arguments of an ordered aggregate are `"any"`, so this checks those that have one type.
 fn check_fixed_types<'c>(signature: &Signature, argument: impl Fn(u8) -> Expr<'c>) {
-    let tid = signature.inputs().last().filter(|_| signature.has_place).map(|it| it.argument);
+    let tid = signature.inputs().last().filter(|_| signature.has_position).map(|it| it.argument);
     let wanted = [
         (tid, pg_sys::TIDOID),
         (signature.base, pg_sys::INT8OID),
@@ -124,7 +125,8 @@ fn check_fixed_types<'c>(signature: &Signature, argument: impl Fn(u8) -> Expr<'c
 /// for. A plan can be run by another role than it was made for.
 fn read_preamble(call: Call) -> Signature {
     let node = call.aggregate_node();
-    let (Some(originals), Some(words), false) = (call.value(1), call.text(2), node.is_window()) else {
+    let (Some(originals), Some(words), false) = (call.value(1), call.text(2), node.is_window())
+    else {
         refuse_preamble()
     };
     let originals: Vec<Oid> = (originals.elements(call.memory()).into_iter())
@@ -138,7 +140,8 @@ fn read_preamble(call: Call) -> Signature {
     let stands_for = |ordered: Oid, original: Oid| {
         let [transition, last] = pg::functions_of(original)?;
         let known = Signature::of(&pg::own_symbol(transition)?)?;
-        let is_alike = known.form == signature.form && known.accuracy.is_some() == signature.accuracy.is_some();
+        let is_alike = known.form == signature.form
+            && known.accuracy.is_some() == signature.accuracy.is_some();
         Some(is_alike && last == pg::functions_of(ordered)?[1])
     };
     let state = call.aggregate().and_then(|it| it.state);

@@ -74,12 +74,12 @@ impl<'m> Conversion<'m> {
             let cast = if from == pg_sys::UNKNOWNOID {
                 let xpr = node(NodeTag::T_CoerceViaIO);
                 pg::node(pg_sys::CoerceViaIO {
-                        xpr,
-                        arg: input.cast(),
-                        resulttype: to,
-                        ..Default::default()
-                    })
-                    .cast()
+                    xpr,
+                    arg: input.cast(),
+                    resulttype: to,
+                    ..Default::default()
+                })
+                .cast()
             } else {
                 pg_sys::coerce_to_common_type(
                     std::ptr::null_mut(),

@@ -25,7 +25,11 @@ pub fn may_be_epsilon(call: Call, key: Expr) -> Option<Suspect> {
             _ => None,
         }
     };
-    if varies(key) { None } else { call.aggregate_node().aggregates().into_iter().find_map(suspect) }
+    if varies(key) {
+        None
+    } else {
+        call.aggregate_node().aggregates().into_iter().find_map(suspect)
+    }
 }
 
 /// Raises an error if a constant key is between 0 and 1.

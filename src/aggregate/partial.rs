@@ -13,7 +13,7 @@ use super::portable;
 use super::state::State;
 use crate::pg::{self, Call, Report, SqlState, Value, sql_function};
 use crate::rows::{Column, Field, Form, MAX_WORDS, Nulls, Rows, Shape};
-use crate::storage::{Serializer, Deserializer};
+use crate::storage::{Deserializer, Serializer};
 
 /// Up to this size, copying a state costs less than a file.
 const SMALL: u64 = 256 << 10;
@@ -35,12 +35,13 @@ fn serialize<'c>(call: Call<'c>, state: Option<&mut State>) -> Option<Value<'c>>
         let bytes = portable::export(&state.rows, state.skipped, accuracy);
         return Some(bytea(call, bytes.len() as u64, |out| out.copy_from_slice(&bytes)));
     }
-    let (shape, mut serial) = (state.rows.shape, Serializer::new(!fits_in_message(call, &state.rows)));
+    let (shape, mut serial) =
+        (state.rows.shape, Serializer::new(!fits_in_message(call, &state.rows)));
     serial.put(&(
         state.skipped,
         accuracy,
         shape.form as usize,
-        shape.has_place,
+        shape.has_position,
         shape.fields.len(),
     ));
     for field in shape.fields {
@@ -68,7 +69,8 @@ fn fits_in_message(call: Call, rows: &Rows) -> bool {
 /// A `bytea` of the bytes that `fill` writes.
 fn bytea(call: Call<'_>, len: u64, fill: impl FnOnce(&mut [u8])) -> Value<'_> {
     if len as usize + pg_sys::VARHDRSZ >= 1 << 30 {
-        let message = format!("partial state of {len} bytes is too large to send to another server");
+        let message =
+            format!("partial state of {len} bytes is too large to send to another server");
         Report::new(SqlState::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message).raise();
     }
     Value::bytea(call.memory(), len as usize, fill)
@@ -122,8 +124,9 @@ unsafe fn combine(call: Call) -> Option<Datum> {
             state.datum()
         }
         Received::Serial(mut serial) => {
-            let (skipped, accuracy, form, has_place, len): (_, _, usize, _, usize) = serial.take();
-            let mut fields = [Field::place(); MAX_WORDS];
+            let (skipped, accuracy, form, has_position, len): (_, _, usize, _, usize) =
+                serial.take();
+            let mut fields = [Field::position(); MAX_WORDS];
             for field in &mut fields[..len] {
                 let (column, descending, nulls): (_, _, usize) = serial.take();
                 let column = match column {
@@ -135,7 +138,7 @@ unsafe fn combine(call: Call) -> Option<Datum> {
                 *field = Field { column, descending, nulls: NULLS[nulls] };
             }
             let state = join(
-                Shape { form: FORMS[form], fields: &fields[..len], has_place },
+                Shape { form: FORMS[form], fields: &fields[..len], has_position },
                 skipped,
                 accuracy,
             );

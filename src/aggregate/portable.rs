@@ -17,8 +17,10 @@ struct Named {
 
 impl Named {
     fn new(column: Column) -> Self {
-        let type_name = column.bare_kind().is_none().then(|| text::qualified_type_name(column.of.oid()));
-        let collation = (column.collation != Oid::INVALID).then(|| text::collation_name(column.collation));
+        let type_name =
+            column.bare_kind().is_none().then(|| text::qualified_type_name(column.of.oid()));
+        let collation =
+            (column.collation != Oid::INVALID).then(|| text::collation_name(column.collation));
         Self { column, type_name: type_name.unwrap_or_default(), collation }
     }
 
@@ -73,7 +75,8 @@ pub fn export(rows: &Rows, skipped: u64, accuracy: Option<(f64, f64)>) -> Vec<u8
     let mut message = Header { columns, rows: rows.count, skipped, accuracy, file: None }.encode();
     let keys = [0, 1].map(|at| rows.store.column(at, &[]));
     let mut keys = keys.each_ref().map(|keys| Sequence::new(keys));
-    let mut values = [0, 1].map(|at| names[at].column.kind.is_none().then(|| rows.values_of(at).cursor()));
+    let mut values =
+        [0, 1].map(|at| names[at].column.kind.is_none().then(|| rows.values_of(at).cursor()));
     let (mut room, mut memory) = (Vec::new(), OwnedContext::new());
     let mut put = |pieces: &[&[u8]]| {
         for piece in pieces {
@@ -84,7 +87,9 @@ pub fn export(rows: &Rows, skipped: u64, accuracy: Option<(f64, f64)>) -> Vec<u8
     let order = record_order(rows);
     for (row, at) in (0..rows.count).flat_map(|row| order.map(|at| (row, at))) {
         match &mut values[at] {
-            None if names[at].column.bare_kind().is_some() => put(&[&keys[at].at(row).or_raise().to_ne_bytes()]),
+            None if names[at].column.bare_kind().is_some() => {
+                put(&[&keys[at].at(row).or_raise().to_ne_bytes()])
+            }
             // A time is sent as its key, in network order.
             None => {
                 let time = keys[at].at(row).or_raise().to_be_bytes();
@@ -115,7 +120,10 @@ pub fn import(rows: &mut Rows, count: u64, body: &[u8]) {
                         bytes.map_or_else(|_| invalid("a time is not 8 bytes"), i64::from_be_bytes);
                 }
                 Column { of, .. } => memory.scratch(|memory| {
-                    rows.push_value(at, Value::receive(memory, of, cursor.bytes()).image(of, memory));
+                    rows.push_value(
+                        at,
+                        Value::receive(memory, of, cursor.bytes()).image(of, memory),
+                    );
                 }),
             }
         }

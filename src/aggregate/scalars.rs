@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use crate::pg::{Call, OwnedContext, Report, SqlState, text};
 use crate::rows::{Column, Rows, Values, float_key, kind_of, to_number};
 
-/// A sketch stores a type as its place here, from 1. So this list may only grow at its end.
+/// A sketch stores a type as its position here, from 1. So this list may only grow at its end.
 const TYPES: [Oid; 10] = [
     pg_sys::INT2OID,
     pg_sys::INT4OID,
@@ -98,7 +98,9 @@ impl Scalar {
             return Ok(Box::new(rows.store.column(field, &[])));
         }
         let mut keys = Tape::new(ws, rows.count)?;
-        each_decimal(rows.values_of(field), |text| keys.push(float_key(text.parse().unwrap_or(f64::NAN))))?;
+        each_decimal(rows.values_of(field), |text| {
+            keys.push(float_key(text.parse().unwrap_or(f64::NAN)))
+        })?;
         Ok(Box::new(keys))
     }
 }

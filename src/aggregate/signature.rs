@@ -2,7 +2,7 @@
 //!
 //! The released functions each have one signature. The function that the planner puts in place of
 //! an `ORDER BY` is told its own, in words that also show in `EXPLAIN`. For example,
-//! `value, $2 desc nulls first, place` is a value, a key to sort by, and the row's `ctid`.
+//! `value, $2 desc nulls first, place` is a value, a key to sort by, and the row's position.
 
 use std::fmt;
 
@@ -38,9 +38,9 @@ pub struct Signature {
     /// The argument that is epsilon. Delta follows it, except in a sketch.
     pub accuracy: Option<u8>,
     pub has_delta: bool,
-    /// The `bigint` argument that is added to the row's `ctid` to make its place.
+    /// The `bigint` argument that is added to the row's `ctid` to make its position.
     pub base: Option<u8>,
-    pub has_place: bool,
+    pub has_position: bool,
 }
 
 impl Signature {
@@ -70,7 +70,15 @@ impl Signature {
     const fn new(form: Form, given: &[Input]) -> Self {
         let (mut inputs, len) = ([plain(0); _], given.len() as u8);
         inputs.split_at_mut(given.len()).0.copy_from_slice(given);
-        Self { form, inputs, len, accuracy: None, has_delta: false, base: None, has_place: false }
+        Self {
+            form,
+            inputs,
+            len,
+            accuracy: None,
+            has_delta: false,
+            base: None,
+            has_position: false,
+        }
     }
 
     /// Epsilon and delta come next.
@@ -116,9 +124,9 @@ impl Signature {
     }
 
     /// The `last` argument is the row's `ctid`, perhaps after a base to add it to.
-    pub fn with_place(self, last: u8, has_base: bool) -> Option<Self> {
+    pub fn with_position(self, last: u8, has_base: bool) -> Option<Self> {
         let base = has_base.then_some(last - 1);
-        Some(Self { base, has_place: true, ..self.with_key(plain(last))? })
+        Some(Self { base, has_position: true, ..self.with_key(plain(last))? })
     }
 
     /// The signature that `words` describe, for a call whose `last` argument has that number.
@@ -145,7 +153,7 @@ impl Signature {
         }
         let has_base = parts.next_if_eq(&"base").is_some();
         if parts.next_if_eq(&"place").is_some() || has_base {
-            signature = signature.with_place(last, has_base)?;
+            signature = signature.with_position(last, has_base)?;
         }
         let used = signature
             .inputs()
@@ -168,6 +176,6 @@ impl fmt::Display for Signature {
             write!(f, ", ${} {way} nulls {side}", key.argument - PREAMBLE)?;
         }
         f.write_str(self.base.map_or("", |_| ", base"))?;
-        f.write_str(if self.has_place { ", place" } else { "" })
+        f.write_str(if self.has_position { ", place" } else { "" })
     }
 }

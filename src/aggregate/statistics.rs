@@ -2,10 +2,10 @@
 
 use inversions_core::{self as core, Line, Pair, Result, Source, Workspace};
 
-use super::state::State;
 use super::coordinates::Coordinates;
 use super::finals::{bigint, final_function, kendall, to_bigint};
 use super::scalars::Scalar;
+use super::state::State;
 use crate::pg::{self, Call, Field, Value};
 use crate::rows::Pairs;
 use crate::storage::with_workspace;

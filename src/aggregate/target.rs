@@ -36,13 +36,21 @@ pub(super) unsafe fn offer(call: Call, state: &mut State) {
     let node = call.aggregate_node();
     // SAFETY: the tag is that of the type, and the function returns null or a node of the plan.
     let found = unsafe {
-        cast::<AggState>(node.raw(), NodeTag::T_AggState).zip(pg_sys::AggGetAggref(call.raw()).as_ref())
+        cast::<AggState>(node.raw(), NodeTag::T_AggState)
+            .zip(pg_sys::AggGetAggref(call.raw()).as_ref())
     };
-    let Some((agg, aggregate)) = found.filter(|it| !node.has_groups() && it.0.maxsets <= 1) else { return };
-    let takes_each_row =
-        aggregate.aggfilter.is_null() && aggregate.aggorder.is_null() && aggregate.aggdistinct.is_null();
+    let Some((agg, aggregate)) = found.filter(|it| !node.has_groups() && it.0.maxsets <= 1) else {
+        return;
+    };
+    let takes_each_row = aggregate.aggfilter.is_null()
+        && aggregate.aggorder.is_null()
+        && aggregate.aggdistinct.is_null();
     // A call that has an expression is the node's own, and so lasts as long as the node.
-    if !takes_each_row || call.expressions().is_none() || state.converts || !state.rows.shape.is_fixed() {
+    if !takes_each_row
+        || call.expressions().is_none()
+        || state.converts
+        || !state.rows.shape.is_fixed()
+    {
         return;
     }
     let context = call.aggregate_context();
@@ -66,7 +74,8 @@ impl<'a> Target<'a> {
         // as the states. The aggregate is waiting for the scan, and so does not touch those.
         unsafe {
             let reads_scan = |agg: &AggState| {
-                let append = cast::<pg_sys::AppendState>(agg.ss.ps.lefttree, NodeTag::T_AppendState);
+                let append =
+                    cast::<pg_sys::AppendState>(agg.ss.ps.lefttree, NodeTag::T_AppendState);
                 let current = append.filter(|it| (0..it.as_nplans).contains(&it.as_whichplan));
                 let current = current.map(|it| *it.appendplans.add(it.as_whichplan as usize));
                 current.unwrap_or(agg.ss.ps.lefttree) == scan.raw()
@@ -76,7 +85,9 @@ impl<'a> Target<'a> {
             let target = |&(state, call, aggregate): &(*mut (), _, *const pg_sys::Aggref)| {
                 let state = &mut *state.cast::<State>();
                 let arguments = vec::collect(pointers::<pg_sys::TargetEntry>((*aggregate).args));
-                let input = |it: &super::Input| Expr::from_raw(arguments[usize::from(it.argument) - 1].expr);
+                let input = |it: &super::Input| {
+                    Expr::from_raw(arguments[usize::from(it.argument) - 1].expr)
+                };
                 let inputs = state.signature.inputs().iter().map(input).collect();
                 let base = state.signature.base_of(Call::new(call));
                 Self { state, inputs, base, source: (*agg).ss.ps.lefttree }

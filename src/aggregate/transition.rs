@@ -83,7 +83,9 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
 #[inline(never)]
 unsafe fn try_add_wide(call: Call, State { rows, signature, .. }: &mut State) -> Option<()> {
     // SAFETY: the signature says which argument gives each field.
-    unsafe { rows.try_push::<MAX_WORDS, true>(|at| signature.input(call, at), signature.base_of(call)) }
+    unsafe {
+        rows.try_push::<MAX_WORDS, true>(|at| signature.input(call, at), signature.base_of(call))
+    }
 }
 
 /// # Safety

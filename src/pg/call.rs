@@ -121,7 +121,8 @@ impl<'c> Call<'c> {
             return None;
         }
         // SAFETY: `nargs` arguments follow the fixed fields.
-        let arg = unsafe { *(&raw const (*self.info).args).cast::<pg_sys::NullableDatum>().add(index) };
+        let arg =
+            unsafe { *(&raw const (*self.info).args).cast::<pg_sys::NullableDatum>().add(index) };
         (!arg.isnull).then_some(arg.value)
     }
 
@@ -180,7 +181,9 @@ impl<'c> Call<'c> {
         // SAFETY: a call's context is null or a node that outlasts the call.
         match unsafe { node.as_ref() }.map(|it| it.type_) {
             // SAFETY: both of these are plan states.
-            Some(NodeTag::T_AggState | NodeTag::T_WindowAggState) => unsafe { PlanNode::from_raw(node) },
+            Some(NodeTag::T_AggState | NodeTag::T_WindowAggState) => unsafe {
+                PlanNode::from_raw(node)
+            },
             _ => {
                 let message = "aggregate support function called outside an aggregate";
                 Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message)

@@ -76,8 +76,9 @@ fn functions_at(aggregate: Oid, columns: [i16; 2]) -> Option<[Oid; 2]> {
     unsafe {
         let row =
             Some(pg_sys::SearchSysCache1(cache, aggregate.into())).filter(|it| !it.is_null())?;
-        let functions =
-            columns.map(|at| Oid::from(pg_sys::SysCacheGetAttr(cache, row, at, &mut false).value() as u32));
+        let functions = columns.map(|at| {
+            Oid::from(pg_sys::SysCacheGetAttr(cache, row, at, &mut false).value() as u32)
+        });
         pg_sys::ReleaseSysCache(row);
         Some(functions)
     }
@@ -154,7 +155,9 @@ pub fn comparison(operator: Oid, is_commuted: bool, type_oid: Oid) -> Option<(u3
     // SAFETY: these are catalog look-ups, and an entry of the type cache is never freed.
     unsafe {
         let operator = if is_commuted { pg_sys::get_commutator(operator) } else { operator };
-        let family = (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32)).btree_opf;
+        let family =
+            (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32))
+                .btree_opf;
         let strategy = |operator| pg_sys::get_op_opfamily_strategy(operator, family) as u32;
         let equal = pg_sys::BTEqualStrategyNumber;
         match strategy(operator) {

@@ -29,7 +29,12 @@ impl AggregateCall<'_> {
             let given = pointers::<TargetEntry>(call.args).filter(|entry| !entry.resjunk);
             given.map(|entry| Expr::from_raw(entry.expr)).collect()
         };
-        Self { function: call.aggfnoid, collation: call.inputcollid, arguments, state: Some(call.aggtransno) }
+        Self {
+            function: call.aggfnoid,
+            collation: call.inputcollid,
+            arguments,
+            state: Some(call.aggtransno),
+        }
     }
 }
 
@@ -83,13 +88,16 @@ impl<'q> PlanNode<'q> {
         // SAFETY: each list is null or holds the node type named, in the running plan.
         unsafe {
             let plain = pointers(self.read_agg(|it| it.aggs).unwrap_or_default());
-            let windowed = pointers::<pg_sys::WindowFuncExprState>(self.window_functions().unwrap_or_default());
-            let windowed = windowed.map(|it| &*it.wfunc).filter(|it| it.winagg).map(|it| AggregateCall {
-                function: it.winfnoid,
-                collation: it.inputcollid,
-                arguments: Expr::all_in(it.args).collect(),
-                state: None,
-            });
+            let windowed = pointers::<pg_sys::WindowFuncExprState>(
+                self.window_functions().unwrap_or_default(),
+            );
+            let windowed =
+                windowed.map(|it| &*it.wfunc).filter(|it| it.winagg).map(|it| AggregateCall {
+                    function: it.winfnoid,
+                    collation: it.inputcollid,
+                    arguments: Expr::all_in(it.args).collect(),
+                    state: None,
+                });
             plain.map(|it| AggregateCall::of(it)).chain(windowed).collect()
         }
     }

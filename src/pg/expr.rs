@@ -72,7 +72,11 @@ impl<'a> Expr<'a> {
     /// The operand, if this only gives it another type with the same form.
     pub fn relabelled(self) -> Option<Self> {
         // SAFETY: the tag is that of the type, whose argument is part of the same tree.
-        unsafe { Some(Self::from_raw(cast::<pg_sys::RelabelType>(self.raw(), NodeTag::T_RelabelType)?.arg)) }
+        unsafe {
+            Some(Self::from_raw(
+                cast::<pg_sys::RelabelType>(self.raw(), NodeTag::T_RelabelType)?.arg,
+            ))
+        }
     }
 
     /// The operand of an `IS NULL` or an `IS NOT NULL`, and whether it is the first.
@@ -105,7 +109,12 @@ impl<'a> Expr<'a> {
     /// The fields, if this is a `ROW(...)`.
     pub fn row_fields(self) -> Option<Vec<Self>> {
         // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
-        unsafe { Some(Self::all_in(cast::<pg_sys::RowExpr>(self.raw(), NodeTag::T_RowExpr)?.args).collect()) }
+        unsafe {
+            Some(
+                Self::all_in(cast::<pg_sys::RowExpr>(self.raw(), NodeTag::T_RowExpr)?.args)
+                    .collect(),
+            )
+        }
     }
 
     /// Whether it has a node with one of these tags. Subqueries are not entered.

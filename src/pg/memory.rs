@@ -96,7 +96,11 @@ impl<'m> Context<'m> {
     }
 
     /// The same for a slice of `len` items.
-    pub fn boxed_slice<T>(self, len: usize, mut item: impl FnMut(usize) -> T) -> ContextBox<'m, [T]> {
+    pub fn boxed_slice<T>(
+        self,
+        len: usize,
+        mut item: impl FnMut(usize) -> T,
+    ) -> ContextBox<'m, [T]> {
         const { assert!(align_of::<T>() <= 8) };
         let bytes = len.checked_mul(size_of::<T>()).expect("a slice that fits in memory");
         let start = match len {
@@ -145,7 +149,11 @@ impl<'m> Context<'m> {
     /// # Safety
     /// `Static` is used for no other type. All that the value borrows lasts as long as the context
     /// itself, and not only for `'m`.
-    pub unsafe fn shared_borrowing<Static: 'static, T>(self, key: usize, make: impl FnOnce() -> T) -> &'m T {
+    pub unsafe fn shared_borrowing<Static: 'static, T>(
+        self,
+        key: usize,
+        make: impl FnOnce() -> T,
+    ) -> &'m T {
         let name = (self.0, TypeId::of::<Static>(), key);
         let known = SHARED.with_borrow(|all| all.iter().rfind(|it| it.0 == name).map(|it| it.1));
         let value = known.unwrap_or_else(|| {

@@ -33,8 +33,8 @@ pub use attempt::{Failure, attempt, lock};
 pub use call::Call;
 pub(crate) use call::sql_function;
 pub use catalog::{
-    base_type, comparison, default_order, find_function, find_row, function_name, functions_of, is_distributed,
-    own_symbol, transitions_of,
+    base_type, comparison, default_order, find_function, find_row, function_name, functions_of,
+    is_distributed, own_symbol, transitions_of,
 };
 pub use caught::reserve_memory;
 pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll};
@@ -42,13 +42,15 @@ pub use executor::{AggregateCall, PlanNode};
 pub use expr::Expr;
 pub use line::line_target;
 pub use memory::{Context, ContextBox, ContextVec, OwnedContext};
-pub use node::{Methods, any_node, cast, column_of, integers, list, node, oids, pointers, raw_pointers};
+pub use node::{
+    Methods, any_node, cast, column_of, integers, list, node, oids, pointers, raw_pointers,
+};
 pub use numeric::Numeric;
 pub use query::{INTERNAL_QUERY, run};
 pub use result::{Field, ResultSet, composite};
 pub use session::{
-    SettingsLevel, define_plan_switch, may_call, replan, require_execute, reserve_prefix, temp_blocks,
-    temp_file_limit_kb, with_settings, work_mem,
+    SettingsLevel, define_plan_switch, may_call, replan, require_execute, reserve_prefix,
+    temp_blocks, temp_file_limit_kb, with_settings, work_mem,
 };
 pub use sort::{Abbreviator, Order, Tuplesort};
 pub use value::{Image, Type, Value, varlena_contents};

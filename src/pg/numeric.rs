@@ -13,7 +13,9 @@ pub struct Numeric<'a>(&'a [u8]);
 impl<'a> Numeric<'a> {
     /// `None` unless PostgreSQL's functions can work on these bytes.
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
-        let (words, []) = super::value::varlena_contents(bytes)?.as_chunks::<2>() else { return None };
+        let (words, []) = super::value::varlena_contents(bytes)?.as_chunks::<2>() else {
+            return None;
+        };
         let mut words = words.iter().map(|&word| u16::from_ne_bytes(word));
         if words.next()? & SHORT == 0 {
             // The long form has its weight in a word of its own.
@@ -36,7 +38,8 @@ impl<'a> Numeric<'a> {
             if overflowed {
                 return f64::INFINITY;
             }
-            pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(gap.into())]).unwrap_or(f64::NAN)
+            pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(gap.into())])
+                .unwrap_or(f64::NAN)
         })
     }
 }

@@ -61,7 +61,9 @@ unsafe fn split<const N: usize>(shape: TupleDesc, fields: [Field; N]) -> ([Datum
     // SAFETY: attributes are looked up only if the descriptor has that many.
     let matches = unsafe {
         (*shape).natts as usize == N
-            && (1..).zip(fields).all(|(at, it)| it.is_none_or(|it| pg_sys::SPI_gettypeid(shape, at) == it.0))
+            && (1..)
+                .zip(fields)
+                .all(|(at, it)| it.is_none_or(|it| pg_sys::SPI_gettypeid(shape, at) == it.0))
     };
     if !matches {
         refuse_type();
@@ -77,7 +79,8 @@ pub fn composite<'c, const N: usize>(call: Call<'c>, fields: [Field; N]) -> Valu
     call.memory().enter(|| unsafe {
         let shape = pgrx::PgTupleDesc::from_pg(pg_sys::lookup_rowtype_tupdesc(row_type, -1));
         let (mut datums, mut nulls) = split(shape.as_ptr(), fields);
-        let tuple = pg_sys::heap_form_tuple(shape.as_ptr(), datums.as_mut_ptr(), nulls.as_mut_ptr());
+        let tuple =
+            pg_sys::heap_form_tuple(shape.as_ptr(), datums.as_mut_ptr(), nulls.as_mut_ptr());
         Value::new(row_type, pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data))
     })
 }
@@ -98,7 +101,12 @@ impl<'c> ResultSet<'c> {
         unsafe {
             let set = *(*self.0.raw()).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let (mut datums, mut nulls) = split(set.setDesc, fields);
-            pg_sys::tuplestore_putvalues(set.setResult, set.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::tuplestore_putvalues(
+                set.setResult,
+                set.setDesc,
+                datums.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
         }
     }
 }

@@ -14,7 +14,19 @@ pub fn define_plan_switch(
 ) {
     let ([short, long], context, flags) = (descriptions, GucContext::Userset, GucFlags::EXPLAIN);
     // SAFETY: the strings and the setting are static, and the hook has the right signature.
-    unsafe { GucRegistry::define_bool_guc_with_hooks(name, short, long, setting, context, flags, None, Some(assign), None) };
+    unsafe {
+        GucRegistry::define_bool_guc_with_hooks(
+            name,
+            short,
+            long,
+            setting,
+            context,
+            flags,
+            None,
+            Some(assign),
+            None,
+        )
+    };
 }
 
 /// Makes the statements that are already prepared plan again.

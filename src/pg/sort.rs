@@ -10,7 +10,8 @@ use super::{Image, OwnedContext, Type, Value};
 
 unsafe extern "C-unwind" {
     /// Declared here for its address, which pgrx's binding hides.
-    fn ssup_datum_unsigned_cmp(a: Datum, b: Datum, support: pg_sys::SortSupport) -> std::ffi::c_int;
+    fn ssup_datum_unsigned_cmp(a: Datum, b: Datum, support: pg_sys::SortSupport)
+    -> std::ffi::c_int;
 }
 
 fn less_than(of: Type) -> Oid {
@@ -33,10 +34,13 @@ impl Order {
     fn prepare(of: Type, ssup_collation: Oid, abbreviate: bool) -> Self {
         let memory = OwnedContext::new();
         let ssup_cxt = memory.get().raw();
-        let settings = SortSupportData { ssup_cxt, ssup_collation, abbreviate, ..Default::default() };
+        let settings =
+            SortSupportData { ssup_cxt, ssup_collation, abbreviate, ..Default::default() };
         let support = std::ptr::from_mut(memory.get().alloc(settings));
         // SAFETY: `support` is zeroed but for the fields that the caller is to set.
-        memory.get().enter(|| unsafe { pg_sys::PrepareSortSupportFromOrderingOp(less_than(of), support) });
+        memory
+            .get()
+            .enter(|| unsafe { pg_sys::PrepareSortSupportFromOrderingOp(less_than(of), support) });
         Self { of, support, _memory: memory }
     }
 
@@ -68,7 +72,8 @@ impl Abbreviator {
     pub fn new(of: Type, collation: Oid) -> Option<Self> {
         let order = Order::prepare(of, collation, true);
         // SAFETY: the support has been prepared, and `order` holds its memory.
-        let comparator = unsafe { (*order.support).abbrev_converter.and((*order.support).comparator)? };
+        let comparator =
+            unsafe { (*order.support).abbrev_converter.and((*order.support).comparator)? };
         let flip = match of.oid() {
             // These are signed, and negated.
             pg_sys::NUMERICOID => -1,
@@ -120,14 +125,33 @@ impl Tuplesort {
             pg_sys::TupleDescInitEntry(shape, 1, null(), of.oid(), -1, 0);
             pg_sys::TupleDescInitEntry(shape, 2, null(), pg_sys::INT8OID, -1, 0);
             let (less, first) = (&mut less_than(of), &mut false);
-            let sort = pg_sys::tuplesort_begin_heap(shape, 1, &mut 1, less, &mut collation, first, kb, null_mut(), options);
+            let sort = pg_sys::tuplesort_begin_heap(
+                shape,
+                1,
+                &mut 1,
+                less,
+                &mut collation,
+                first,
+                kb,
+                null_mut(),
+                options,
+            );
             let input = pg_sys::MakeSingleTupleTableSlot(shape, &raw const pg_sys::TTSOpsVirtual);
             (*input).tts_isnull.write_bytes(0, 2);
             pg_sys::ExecStoreVirtualTuple(input);
-            let output = pg_sys::MakeSingleTupleTableSlot(shape, &raw const pg_sys::TTSOpsMinimalTuple);
+            let output =
+                pg_sys::MakeSingleTupleTableSlot(shape, &raw const pg_sys::TTSOpsMinimalTuple);
             (sort, input, output)
         });
-        Self { order, sort, input, output, room: Vec::new(), _memory: memory, scratch: OwnedContext::new() }
+        Self {
+            order,
+            sort,
+            input,
+            output,
+            room: Vec::new(),
+            _memory: memory,
+            scratch: OwnedContext::new(),
+        }
     }
 
     /// Panics unless the value is of the sort's type.
@@ -144,7 +168,10 @@ impl Tuplesort {
 
     /// Calls `emit` with each tag in the order of the values, and with the value too unless it
     /// equals the one before.
-    pub fn finish<E>(mut self, mut emit: impl FnMut(Option<Image>, i64) -> Result<(), E>) -> Result<(), E> {
+    pub fn finish<E>(
+        mut self,
+        mut emit: impl FnMut(Option<Image>, i64) -> Result<(), E>,
+    ) -> Result<(), E> {
         let (of, sort, output) = (self.order.of, self.sort, self.output);
         // SAFETY: the sort is live, and has had all its input.
         self.scratch.scratch(|_| unsafe { pg_sys::tuplesort_performsort(sort) });
@@ -161,7 +188,8 @@ impl Tuplesort {
                 pg_sys::slot_getsomeattrs_int(output, 2);
                 let [value, tag] = *(*output).tts_values.cast::<[Datum; 2]>();
                 // Different abbreviations prove a difference. Equal ones prove nothing.
-                let before = last.filter(|it| it.1 == abbreviation).map(|it| Value::new(of.oid(), it.0));
+                let before =
+                    last.filter(|it| it.1 == abbreviation).map(|it| Value::new(of.oid(), it.0));
                 (Value::new(of.oid(), value), tag.value() as i64, before)
             };
             let is_new = before.is_none_or(|before| self.order.compare(before, value).is_ne());

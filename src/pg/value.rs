@@ -135,7 +135,9 @@ impl<'a> Value<'a> {
         assert!(Type::of(self.type_oid).len == VARLENA);
         // SAFETY: the datum is a varlena. It or its detoasted copy lasts for `'a`.
         memory.enter(|| unsafe {
-            varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(self.datum.cast_mut_ptr()))
+            varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(
+                self.datum.cast_mut_ptr(),
+            ))
         })
     }
 
@@ -146,11 +148,21 @@ impl<'a> Value<'a> {
         // or its detoasted copy, and the function fills in two arrays of `count` items.
         memory.enter(|| unsafe {
             assert!(pg_sys::get_element_type(self.type_oid) != Oid::INVALID);
-            let array = pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let array =
+                pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
             let (element, mut len, mut by_value, mut align) = ((*array).elemtype, 0, false, 0);
             pg_sys::get_typlenbyvalalign(element, &mut len, &mut by_value, &mut align);
             let len = c_int::from(len);
-            pg_sys::deconstruct_array(array, element, len, by_value, align, &mut datums, &mut nulls, &mut count);
+            pg_sys::deconstruct_array(
+                array,
+                element,
+                len,
+                by_value,
+                align,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
             let element = super::base_type(element);
             let at = |at| (!*nulls.add(at)).then(|| Self::new(element, *datums.add(at)));
             vec::collect((0..count as usize).map(at))
@@ -282,7 +294,8 @@ impl<'a> Image<'a> {
 
     /// The same, with the copy in `memory`.
     pub fn copy_to<'m>(self, memory: Context<'m>) -> Value<'m> {
-        let copy = if self.of.by_value { std::ptr::null() } else { memory.copy(self.bytes).as_ptr() };
+        let copy =
+            if self.of.by_value { std::ptr::null() } else { memory.copy(self.bytes).as_ptr() };
         // SAFETY: a context aligns what it allocates.
         unsafe { self.at(copy) }
     }
@@ -291,7 +304,8 @@ impl<'a> Image<'a> {
     /// Unless the type is passed by value, `copy` is an aligned copy of the bytes that lasts for `'v`.
     #[inline]
     unsafe fn at<'v>(self, copy: *const u8) -> Value<'v> {
-        let datum = if self.of.by_value { i64::from_ne_bytes(self.word).into() } else { copy.into() };
+        let datum =
+            if self.of.by_value { i64::from_ne_bytes(self.word).into() } else { copy.into() };
         // SAFETY: an image holds a value of its type.
         unsafe { Value::new(self.of.oid, datum) }
     }

@@ -6,7 +6,7 @@ use crate::aggregate::ORDERED;
 use crate::pg;
 
 /// The aggregates that are told their order, by the final function that they share.
-const TWINS: [(&str, &str); 4] = [
+const ORDERED_AGGREGATES: [(&str, &str); 4] = [
     ("inversions_count", "inversions_ordered_count"),
     ("inversions_ratio", "inversions_ordered_ratio"),
     ("inversions_estimate", "inversions_ordered_estimate"),
@@ -22,11 +22,12 @@ pub fn own_function(neighbour: Oid, name: &str) -> Option<Oid> {
 
 /// The aggregate that ends with the final function `last` and is told its order, if the caller
 /// may call it.
-pub fn twin(last: Oid) -> Option<Oid> {
+pub fn ordered_aggregate(last: Oid) -> Option<Oid> {
     let symbol = pg::own_symbol(last)?;
-    let name = TWINS.iter().find(|it| it.0 == symbol)?.1;
+    let name = ORDERED_AGGREGATES.iter().find(|it| it.0 == symbol)?.1;
     let types = [pg_sys::REGPROCEDUREARRAYOID, pg_sys::TEXTOID, pg_sys::ANYOID];
-    let twin = pg::find_function(last, name, &types).filter(|&it| pg::may_call(it))?;
-    let [transition, own_last] = pg::functions_of(twin)?;
-    (pg::own_symbol(transition).as_deref() == Some(ORDERED) && own_last == last).then_some(twin)
+    let replacement = pg::find_function(last, name, &types).filter(|&it| pg::may_call(it))?;
+    let [transition, own_last] = pg::functions_of(replacement)?;
+    (pg::own_symbol(transition).as_deref() == Some(ORDERED) && own_last == last)
+        .then_some(replacement)
 }

@@ -1,7 +1,19 @@
-//! Turns `f(value ORDER BY keys)` into a call of a twin aggregate that does its own sorting.
+//! Turns `f(value ORDER BY keys)` into a call of an aggregate that does its own sorting.
 //!
-//! The twin is told each key's direction and NULL placement, and keeps ties in order, so this needs
-//! no proof from the catalog. With no `ORDER BY` left, the plan can be hashed or parallel.
+//! For an aggregate with an `ORDER BY`, PostgreSQL sorts each group's rows as tuples and then feeds
+//! them in. That costs many times the count, and one such call rules out hashed and parallel plans
+//! for its whole query level. Our own sort works on 64-bit keys, and does nothing if they arrive
+//! in order.
+//!
+//! So the call is changed in place into one of `inversions_ordered_count` or its like. That has
+//! the same final function, takes the keys as further arguments, and is told in a constant how
+//! each sorts: see [`Signature`]. It also lists the aggregates that it stands for, so that their
+//! grants are still checked when the plan runs. [`ties`] adds what keeps tied rows in order.
+//!
+//! The obvious way would be to turn the call into the keyed form, `f(value, key)`. But that has
+//! another answer for ties and NULLs, so it would need a proof from the catalog that there are
+//! none, which views and joins cannot give. A `planner_hook` would also come too late for the
+//! session's first query, unless the library were preloaded.
 
 use pgrx::pg_sys::Oid;
 
@@ -24,8 +36,8 @@ struct Ours<'p> {
     last: Oid,
 }
 
-/// The twin that can take a call's place, and what it is to be told.
-struct Twin {
+/// The ordered aggregate that can take a call's place, and what it is to be told.
+struct Ordered {
     function: Oid,
     signature: Signature,
     /// Whether any key has no fixed width.
@@ -70,13 +82,17 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
     let planner = source.planner();
     let may_rank =
         !planner.has_group_by() || source.rows() / planner.count_groups(source.rows()) >= RANK_FROM;
-    let twins: Vec<Option<Twin>> = calls.iter().map(|it| it.twin(may_rank)).collect();
+    let replacements: Vec<Option<Ordered>> =
+        calls.iter().map(|it| it.ordered_aggregate(may_rank)).collect();
     let has_keys = |it: &Ours| !it.call.order_by().is_empty();
     let needs = Needs {
         tied_keys: common_keys(planner, calls),
         has_call_with_keys: calls.iter().any(has_keys),
         has_call_without_keys: !calls.iter().all(has_keys),
-        postgres_sorts: calls.iter().zip(&twins).any(|(it, twin)| has_keys(it) && twin.is_none()),
+        postgres_sorts: calls
+            .iter()
+            .zip(&replacements)
+            .any(|(it, replacement)| has_keys(it) && replacement.is_none()),
         others_sort,
         arrival: calls::own_function(calls[0].last, "inversions_arrival"),
     };
@@ -85,17 +101,19 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
     let mut originals: Vec<Oid> = calls.iter().map(|it| it.call.function()).collect();
     originals.sort_unstable_by_key(|oid| oid.to_u32());
     originals.dedup();
-    // Whether a twin may be used depends on grants.
+    // Whether an ordered aggregate may be used depends on grants.
     planner.depend_on_grants(&originals);
-    for (own, twin) in calls.iter().zip(&twins) {
-        match (twin, &position) {
+    for (own, replacement) in calls.iter().zip(&replacements) {
+        match (replacement, &position) {
             (_, None) if !has_keys(own) => {}
-            (Some(twin), _) => own.use_twin(planner, twin, &originals, position.as_ref()),
+            (Some(replacement), _) => {
+                own.use_ordered(planner, replacement, &originals, position.as_ref())
+            }
             (None, Some(position)) => own.order_ties_by(position),
             (None, None) => {}
         }
     }
-    twins.iter().flatten().any(|twin| twin.ranks_keys)
+    replacements.iter().flatten().any(|replacement| replacement.ranks_keys)
 }
 
 /// The keys in which tied rows are equal, whichever call they are tied in.
@@ -134,12 +152,13 @@ impl<'p> Ours<'p> {
     fn drop_order_by(&self) {
         let call = self.call;
         if !call.order_by().is_empty() && call.extra_keys().iter().all(|it| it.var().is_some()) {
-            call.replace(call.function(), &call.arguments());
+            // SAFETY: the function and its arguments stay as they are.
+            unsafe { call.replace(call.function(), &call.arguments()) };
         }
     }
 
     /// `None` if PostgreSQL has to do the sorting, or is the quicker at it.
-    fn twin(&self, may_rank: bool) -> Option<Twin> {
+    fn ordered_aggregate(&self, may_rank: bool) -> Option<Ordered> {
         if !settings::rewrite_order_by() {
             return None;
         }
@@ -160,26 +179,29 @@ impl<'p> Ours<'p> {
         if !signature.has_room() || (ranks_keys && !may_rank) {
             return None;
         }
-        Some(Twin { function: calls::twin(self.last)?, signature, ranks_keys })
+        Some(Ordered { function: calls::ordered_aggregate(self.last)?, signature, ranks_keys })
     }
 
-    fn use_twin(
+    fn use_ordered(
         &self,
         planner: Planner<'p>,
-        twin: &Twin,
+        replacement: &Ordered,
         originals: &[Oid],
         position: Option<&Position<'p>>,
     ) {
         let mut arguments = self.call.arguments();
         arguments.extend(self.call.extra_keys());
-        let mut signature = twin.signature;
+        let mut signature = replacement.signature;
         if let Some(position) = position {
             arguments.extend(position.parts());
             let last = arguments.len() as u8 + PREAMBLE;
-            signature = signature.with_place(last, position.base.is_some()).expect("room was left");
+            signature =
+                signature.with_position(last, position.base.is_some()).expect("room was left");
         }
         let preamble = [planner.procedures(originals), planner.text(&signature.to_string())];
-        self.call.replace(twin.function, &[&preamble[..], &arguments].concat());
+        // SAFETY: the ordered aggregate has the call's final function, and takes the preamble and
+        // then anything. `ties` has given every path the position.
+        unsafe { self.call.replace(replacement.function, &[&preamble[..], &arguments].concat()) };
     }
 
     /// PostgreSQL's sort is not stable, so it is given what decides between tied rows.

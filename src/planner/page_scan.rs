@@ -59,7 +59,7 @@ fn takes_pages(state: &Transition) -> Option<bool> {
     let argument = |number: u8| state.arguments[usize::from(number) - 1];
     let mut inputs: Vec<Expr> = signature.inputs().iter().map(|it| argument(it.argument)).collect();
     // The scan gives the position itself, so that has to be the planner's and not a caller's.
-    if signature.has_place && inputs.pop()?.tag() != NodeTag::T_PlaceHolderVar {
+    if signature.has_position && inputs.pop()?.tag() != NodeTag::T_PlaceHolderVar {
         return None;
     }
     let fields = inputs.into_iter().map(scan::fixed_column).collect::<Option<Vec<_>>>()?;

@@ -23,7 +23,7 @@ impl Rows<'_> {
         // Values without keys are kept apart, and only their order ties them to their rows.
         let runs = match self.shape.form {
             _ if !self.values.is_empty() => Vec::new(),
-            _ if self.shape.has_place => self.store.runs_by(self.shape.fields.len() - 1)?,
+            _ if self.shape.has_position => self.store.runs_by(self.shape.fields.len() - 1)?,
             Form::Keyed => self.store.runs_by(1)?,
             _ => Vec::new(),
         };
@@ -79,7 +79,7 @@ impl<'a> Reader<'a> {
         let (all, room) =
             (store.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
         let row = |at: i64| &all[at as usize * width..][..*width];
-        let by_value = shape.form == Form::Keyed || shape.has_place;
+        let by_value = shape.form == Form::Keyed || shape.has_position;
         let tie = |at: i64| if by_value { row(at)[0] } else { at };
         let keys = if shape.form == Form::Keyed { 1..2 } else { 1..shape.fields.len() };
         room.iter_mut().zip(0..).for_each(|(number, at)| *number = at);
@@ -111,7 +111,7 @@ impl<'a> Reader<'a> {
     /// Whether rows with equal sort keys are put in the order of their values, not left as they came.
     pub(super) fn ties_go_by_value(&self) -> Result<bool> {
         let shape = self.rows.shape;
-        if !shape.has_place || self.rows.count == 0 {
+        if !shape.has_position || self.rows.count == 0 {
             return Ok(shape.form == Form::Keyed);
         }
         let mut first = [0];

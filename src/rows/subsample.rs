@@ -117,7 +117,7 @@ impl Reader<'_> {
             for (word, column) in row.iter_mut().zip(&mut columns) {
                 *word = column.at(number)?;
             }
-            if rows.shape.has_place {
+            if rows.shape.has_position {
                 // The copies of a row are to stay as they are added, even if ties go by value.
                 row[fields.len() - 1] = drawn.value + 1;
             }

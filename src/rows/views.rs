@@ -39,7 +39,7 @@ impl Source<i64> for Numbers {
     }
 }
 
-/// Calls `visit` with the words of both lists at each of `len` places, numbered from `start`.
+/// Calls `visit` with the words of both lists at each of `len` positions, numbered from `start`.
 #[inline(always)]
 fn zip(
     lists: &[Words; 2],
@@ -63,7 +63,7 @@ fn zip(
     }
 }
 
-/// A key and a value at each place.
+/// A key and a value at each position.
 pub struct Pairs<'a>(pub [Words<'a>; 2]);
 
 impl Source<Pair> for Pairs<'_> {
@@ -76,7 +76,7 @@ impl Source<Pair> for Pairs<'_> {
     }
 }
 
-/// A blue point and then a red one for each place, so that a row does not pair with itself.
+/// A blue point and then a red one for each position, so that a row does not pair with itself.
 pub struct Points<'a>(pub [Words<'a>; 2]);
 
 impl Source<Coloured> for Points<'_> {

@@ -42,7 +42,9 @@ const EVERY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
 impl<'a> Condition<'a> {
     /// `clause` is a boolean expression on one table.
     pub fn new(clause: Expr<'a>) -> Option<Self> {
-        let fixed = |column, filter| Some(Self { column: fixed_column(column)?, test: Test::Fixed(filter) });
+        let fixed = |column, filter| {
+            Some(Self { column: fixed_column(column)?, test: Test::Fixed(filter) })
+        };
         if let Some((operand, passes_null)) = clause.null_test() {
             return fixed(operand, Filter { passes_null, ..Filter::of(EVERY, passes_null) });
         }
@@ -63,7 +65,10 @@ impl<'a> Condition<'a> {
             || types.iter().all(is_integer)
             || types.iter().all(is_float)
             || widening(types[1], types[0]).is_some();
-        is_comparable.then_some(Self { column, test: Test::Compare { constant, strategy, is_negated, types } })
+        is_comparable.then_some(Self {
+            column,
+            test: Test::Compare { constant, strategy, is_negated, types },
+        })
     }
 
     /// What it compares the column with, if anything.

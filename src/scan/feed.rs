@@ -13,21 +13,21 @@ const CAPACITY: usize = PACKED_KEYS + MOST_ROWS;
 
 pub struct Feed<'a> {
     target: Target<'a>,
-    /// For each field but the place, its index among the page's columns.
+    /// For each field but the position, its index among the page's columns.
     columns: Vec<usize>,
     /// Each word of the rows that are waiting to fill a block.
     words: Vec<[i64; CAPACITY]>,
     len: usize,
-    /// The place to give the next row, if the rows have places. Within a run of pages, counting
-    /// on from its first row's keeps the order of true places, and packs into nothing.
-    place: Option<i64>,
+    /// The position to give the next row, if the rows have positions. Within a run of pages, counting
+    /// on from its first row's keeps the order of true positions, and packs into nothing.
+    position: Option<i64>,
 }
 
 impl<'a> Feed<'a> {
     /// `None` unless every field is a column among the scan's `outputs` that `page` can read.
     pub fn new(mut target: Target<'a>, outputs: &[Expr], page: &mut Page) -> Option<Self> {
         let (shape, width) = (target.rows().shape, target.rows().width);
-        let inputs = &target.inputs[..shape.fields.len() - usize::from(shape.has_place)];
+        let inputs = &target.inputs[..shape.fields.len() - usize::from(shape.has_position)];
         // An aggregate's variables refer to the outputs of the node that it reads, which an
         // `Append` passes on unchanged.
         let column = |&input: &Expr| {
@@ -36,7 +36,7 @@ impl<'a> Feed<'a> {
         };
         let columns = inputs.iter().map(column).collect::<Option<_>>()?;
         let words = vec::collect((0..width).map(|_| [0; _]));
-        Some(Self { target, columns, words, len: 0, place: None })
+        Some(Self { target, columns, words, len: 0, position: None })
     }
 
     /// The plan node whose rows the state's aggregate reads.
@@ -54,7 +54,10 @@ impl<'a> Feed<'a> {
         let mut kept = None;
         for (at, (&index, field)) in self.columns.iter().zip(fields).enumerate() {
             let (column, words) = (&page.columns[index], &mut own[at][new.clone()]);
-            words.iter_mut().zip(&column.keys[first..]).for_each(|(word, key)| *word = field.oriented(*key));
+            words
+                .iter_mut()
+                .zip(&column.keys[first..])
+                .for_each(|(word, key)| *word = field.oriented(*key));
             for row in
                 (0..len).take_while(|_| column.has_nulls).filter(|row| column.nulls[first + row])
             {
@@ -72,11 +75,12 @@ impl<'a> Feed<'a> {
         for words in self.words.iter_mut().take_while(|_| kept.is_some()) {
             kept.inspect(|kept| added = compact(&mut words[new.clone()], &kept[..len]));
         }
-        if rows.shape.has_place && len > 0 {
-            let start = self.target.base | i64::from(page.block) << 16 | i64::from(page.numbers[first]);
-            let next = self.place.get_or_insert(start);
+        if rows.shape.has_position && len > 0 {
+            let start =
+                self.target.base | i64::from(page.block) << 16 | i64::from(page.numbers[first]);
+            let next = self.position.get_or_insert(start);
             let words = &mut self.words[fields.len() - 1][self.len..][..added];
-            words.iter_mut().zip(*next..).for_each(|(word, place)| *word = place);
+            words.iter_mut().zip(*next..).for_each(|(word, position)| *word = position);
             *next += added as i64;
         }
         self.target.skip((len - added) as u64);
@@ -92,7 +96,7 @@ impl<'a> Feed<'a> {
             self.send(self.len);
         }
         self.target.rows().store.start_run();
-        self.place = None;
+        self.position = None;
     }
 
     fn send(&mut self, len: usize) {

@@ -33,11 +33,18 @@ pub fn fixed_column(expression: Expr) -> Option<pg_sys::Var> {
     if let Some(operand) = expression.relabelled() {
         return fixed_column(operand).filter(|_| kind(expression) == kind(operand));
     }
-    expression.var().filter(|it| (it.varattno > 0 || it.varattno == CTID) && kind(expression).is_some())
+    expression
+        .var()
+        .filter(|it| (it.varattno > 0 || it.varattno == CTID) && kind(expression).is_some())
 }
 
 /// Whether `expression` has one value throughout a scan.
 pub fn is_constant(expression: Expr) -> bool {
-    let varies = [NodeTag::T_Var, NodeTag::T_PlaceHolderVar, NodeTag::T_SubPlan, NodeTag::T_AlternativeSubPlan];
+    let varies = [
+        NodeTag::T_Var,
+        NodeTag::T_PlaceHolderVar,
+        NodeTag::T_SubPlan,
+        NodeTag::T_AlternativeSubPlan,
+    ];
     !expression.contains(&varies) && !expression.is_volatile()
 }

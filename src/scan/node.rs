@@ -91,7 +91,11 @@ extern "C-unwind" fn create(_: *mut CustomScan) -> *mut Node {
     base.ss.ps.type_ = NodeTag::T_CustomScanState;
     let state = || State { base, conditions: Vec::new(), pass: None, is_done: false };
     // SAFETY: the executor calls this frame, which holds nothing, in the query's own context.
-    unsafe { guard(|| std::ptr::from_mut(Context::from_raw(pg_sys::CurrentMemoryContext).own(state())).cast()) }
+    unsafe {
+        guard(|| {
+            std::ptr::from_mut(Context::from_raw(pg_sys::CurrentMemoryContext).own(state())).cast()
+        })
+    }
 }
 
 unsafe extern "C-unwind" fn begin(
@@ -115,7 +119,9 @@ unsafe extern "C-unwind" fn begin(
             for clause in Expr::all_in((*(*scan).ps.plan).qual) {
                 let condition =
                     Condition::new(clause).expect("a condition that the planner accepted");
-                let constant = condition.constant().map(|it| pg_sys::ExecInitExpr(it.raw().cast(), scan.cast()));
+                let constant = condition
+                    .constant()
+                    .map(|it| pg_sys::ExecInitExpr(it.raw().cast(), scan.cast()));
                 state.conditions.push((condition, constant));
             }
         });
@@ -263,7 +269,8 @@ impl Pass {
             let outputs = pg::pointers::<pg_sys::TargetEntry>((*scan.ps.plan).targetlist);
             let outputs = vec::collect(outputs.map(|it| Expr::from_raw(it.expr)));
             let feed = |target| Feed::new(target, &outputs, &mut self.page);
-            self.feeds = Target::all_for(PlanNode::from_raw(&scan.ps)).and_then(|all| all.into_iter().map(feed).collect());
+            self.feeds = Target::all_for(PlanNode::from_raw(&scan.ps))
+                .and_then(|all| all.into_iter().map(feed).collect());
             // The feeds may want more columns of the same rows.
             if self.feeds.is_some() {
                 self.read(scan, conditions);
@@ -342,12 +349,14 @@ unsafe extern "C-unwind" fn estimate_shared(
     _: *mut ParallelContext,
 ) -> usize {
     // SAFETY: the node has begun.
-    unsafe { guard(|| {
-        pg_sys::table_parallelscan_estimate(
-            (*node).ss.ss_currentRelation,
-            (*(*node).ss.ps.state).es_snapshot,
-        )
-    }) }
+    unsafe {
+        guard(|| {
+            pg_sys::table_parallelscan_estimate(
+                (*node).ss.ss_currentRelation,
+                (*(*node).ss.ps.state).es_snapshot,
+            )
+        })
+    }
 }
 
 unsafe extern "C-unwind" fn initialize_shared(
@@ -369,9 +378,11 @@ unsafe extern "C-unwind" fn reinitialize_shared(
     shared: *mut c_void,
 ) {
     // SAFETY: the node has begun, and `shared` was initialised for it.
-    unsafe { guard(|| {
-        pg_sys::table_parallelscan_reinitialize((*node).ss.ss_currentRelation, shared.cast())
-    }) };
+    unsafe {
+        guard(|| {
+            pg_sys::table_parallelscan_reinitialize((*node).ss.ss_currentRelation, shared.cast())
+        })
+    };
 }
 
 unsafe extern "C-unwind" fn attach_shared(
@@ -380,8 +391,10 @@ unsafe extern "C-unwind" fn attach_shared(
     shared: *mut c_void,
 ) {
     // SAFETY: the node has begun, and `shared` was initialised for it.
-    unsafe { guard(|| {
-        (*node).ss.ss_currentScanDesc =
-            pg_sys::table_beginscan_parallel((*node).ss.ss_currentRelation, shared.cast());
-    }) };
+    unsafe {
+        guard(|| {
+            (*node).ss.ss_currentScanDesc =
+                pg_sys::table_beginscan_parallel((*node).ss.ss_currentRelation, shared.cast());
+        })
+    };
 }

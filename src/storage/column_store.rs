@@ -73,7 +73,9 @@ impl<'m> ColumnStore<'m> {
         if self.try_push(row) {
             return;
         }
-        if !self.stays_row_major && self.row_major.spilled() == 0 && self.row_major_rows() >= PACKED_KEYS as u64
+        if !self.stays_row_major
+            && self.row_major.spilled() == 0
+            && self.row_major_rows() >= PACKED_KEYS as u64
         {
             self.pack_rows();
         }
@@ -100,7 +102,12 @@ impl<'m> ColumnStore<'m> {
     ) -> &'a mut Packed<'m> {
         packed.get_or_insert_with(|| {
             let spools = pool.context.boxed_slice(width, |_| Spool::new(pool));
-            pool.context.boxed(Packed { spools, directory: ContextVec::new(), rows: 0, starts_run: true })
+            pool.context.boxed(Packed {
+                spools,
+                directory: ContextVec::new(),
+                rows: 0,
+                starts_run: true,
+            })
         })
     }
 

@@ -74,7 +74,9 @@ impl<'q> Sender<'q> {
         };
         let (set, text) = locate(name);
         // SAFETY: the file keeps a pointer to its set, so that goes in the file's own context.
-        let file = unsafe { TempFile::adopt(|| pg_sys::BufFileCreateFileSet(pg::node(set), text.as_ptr())) };
+        let file = unsafe {
+            TempFile::adopt(|| pg_sys::BufFileCreateFileSet(pg::node(set), text.as_ptr()))
+        };
         (name, file)
     }
 
@@ -105,12 +107,7 @@ pub(super) fn open(name: FileName) -> TempFile {
     // SAFETY: the file keeps a pointer to its set, so that goes in the file's own context.
     unsafe {
         TempFile::adopt(|| {
-            pg_sys::BufFileOpenFileSet(
-                pg::node(set),
-                text.as_ptr(),
-                O_RDONLY,
-                false,
-            )
+            pg_sys::BufFileOpenFileSet(pg::node(set), text.as_ptr(), O_RDONLY, false)
         })
     }
 }

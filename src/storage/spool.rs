@@ -140,7 +140,9 @@ impl<'m> Spool<'m> {
 
     /// Moves everything to a file that another process can read, if the pool's is of that kind.
     /// Returns its name, and the offset and length of each extent.
-    pub(super) fn hand_over(&mut self) -> Option<(FileName, impl ExactSizeIterator<Item = (u64, u64)>)> {
+    pub(super) fn hand_over(
+        &mut self,
+    ) -> Option<(FileName, impl ExactSizeIterator<Item = (u64, u64)>)> {
         if !self.pool.can_hand_over() || self.extents.iter().any(|extent| extent.file != OWN_FILE) {
             return None;
         }

@@ -12,10 +12,10 @@ use inversions_core::{Merger, Part, Refusal, Result, Sketch, Source, Workspace};
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::finals::{Tally, bigint, exact};
-use super::scalars::Scalar;
 use super::arguments::require_order;
+use super::finals::{Tally, bigint, exact};
 use super::portable;
+use super::scalars::Scalar;
 use super::state::State;
 use crate::pg::{self, Call, Field, Report, SqlState, Value, sql_function, text};
 use crate::rows::{self, Column, Rows, Shape};

@@ -80,12 +80,17 @@ unsafe fn input(call: Call) -> Option<Datum> {
     // One byte too many is enough to be refused.
     let pairs = &pairs[..pairs.len().min(Sketch::MAX_BYTES + 1)];
     let digit = |it: u8| char::from(it).to_digit(16).unwrap_or_else(|| not_hex()) as u8;
-    accept(call, &vec::collect(pairs.iter().map(|&[high, low]| digit(high) << 4 | digit(low))), STATE)
+    accept(
+        call,
+        &vec::collect(pairs.iter().map(|&[high, low]| digit(high) << 4 | digit(low))),
+        STATE,
+    )
 }
 
 /// Returns a C string.
 fn output(call: Call) -> Option<Datum> {
-    let digits = argument(call)?.iter().flat_map(|it| [it >> 4, it & 15]).map(|it| DIGITS[usize::from(it)]);
+    let digits =
+        argument(call)?.iter().flat_map(|it| [it >> 4, it & 15]).map(|it| DIGITS[usize::from(it)]);
     let text = vec::collect(b"\\x".iter().copied().chain(digits).chain([0]));
     Some(call.memory().copy(&text).as_ptr().into())
 }

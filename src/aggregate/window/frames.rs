@@ -28,7 +28,8 @@ impl CountFrame {
             return self.frame.push(item, &|a, b| a < b).or_raise();
         }
         // SAFETY: every item in the frame was kept from the column.
-        unsafe { self.items.compare(|less| self.frame.push(item, &|a, b| less(0, a, b))) }.or_raise();
+        unsafe { self.items.compare(|less| self.frame.push(item, &|a, b| less(0, a, b))) }
+            .or_raise();
     }
 
     /// Removes the oldest value, given an equal one. `None` if there is no such value.
@@ -58,7 +59,10 @@ pub struct TauFrame {
 
 impl TauFrame {
     pub fn new(shape: Shape) -> Self {
-        Self { points: RollingTau::default(), items: Items::new([0, 1].map(|at| shape.fields[at].column)) }
+        Self {
+            points: RollingTau::default(),
+            items: Items::new([0, 1].map(|at| shape.fields[at].column)),
+        }
     }
 
     pub fn columns(&self) -> [Column; 2] {

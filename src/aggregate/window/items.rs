@@ -51,12 +51,16 @@ impl<const N: usize> Items<N> {
     ///
     /// # Safety
     /// It passes only live items of that column.
-    pub unsafe fn compare<T>(&mut self, work: impl FnOnce(&dyn Fn(usize, i64, i64) -> bool) -> T) -> T {
+    pub unsafe fn compare<T>(
+        &mut self,
+        work: impl FnOnce(&dyn Fn(usize, i64, i64) -> bool) -> T,
+    ) -> T {
         let less = |column: usize, a: i64, b: i64| {
             pg::poll();
             let Some(order) = &self.orders[column] else { return a < b };
             // SAFETY: a live item is a datum of its column's type.
-            let [a, b] = [a, b].map(|it| unsafe { Value::new(self.columns[column].of.oid(), it.into()) });
+            let [a, b] =
+                [a, b].map(|it| unsafe { Value::new(self.columns[column].of.oid(), it.into()) });
             order.compare(a, b).is_lt()
         };
         self.scratch.get_or_insert_with(OwnedContext::new).scratch(|_| work(&less))

@@ -32,7 +32,8 @@ impl<'m> Running<'m> {
             _ if rows.shape.form != Form::Arrival => {}
             Self::Unused => *self = Self::Once,
             Self::Once => {
-                *self = Self::Counting(rows.store.pool().context.own(CountFrame::new(rows.value())));
+                *self =
+                    Self::Counting(rows.store.pool().context.own(CountFrame::new(rows.value())));
                 return self.count(rows);
             }
             Self::Counting(frame) => {

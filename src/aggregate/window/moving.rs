@@ -32,7 +32,8 @@ unsafe fn add(call: Call) -> Option<Datum> {
             let column = Arguments::of(call, Some(&Signature::VALUE)).shape().fields[0].column;
             call.aggregate_context().own(CountFrame::new(column))
         });
-        let value = call.datum(1).and_then(|it| frame.column().store_datum(it, Some(call.memory())));
+        let value =
+            call.datum(1).and_then(|it| frame.column().store_datum(it, Some(call.memory())));
         (frame, value)
     };
     if let Some(value) = value {
@@ -58,9 +59,11 @@ unsafe fn remove(call: Call) -> Option<Datum> {
 /// The arguments are a `TauFrame` or NULL, an x and a y.
 unsafe fn add_xy(call: Call) -> Option<Datum> {
     // SAFETY: this caches only the arguments. The frame copies what it is given.
-    let (frame, arguments) = unsafe { (call.state::<TauFrame>(), Arguments::of(call, Some(&Signature::X_Y))) };
+    let (frame, arguments) =
+        unsafe { (call.state::<TauFrame>(), Arguments::of(call, Some(&Signature::X_Y))) };
     arguments.check_key(call);
-    let frame = frame.unwrap_or_else(|| call.aggregate_context().own(TauFrame::new(arguments.shape())));
+    let frame =
+        frame.unwrap_or_else(|| call.aggregate_context().own(TauFrame::new(arguments.shape())));
     // SAFETY: the frame's columns are made from the types of the arguments that the signature names.
     let row = [0, 1].map(|at| unsafe {
         frame.columns()[at].store_datum(Signature::X_Y.input(call, at)?, Some(call.memory()))

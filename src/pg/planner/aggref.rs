@@ -97,9 +97,12 @@ impl<'p> Aggref<'p> {
         unsafe { pointers(aggorder).map(|clause| SortKey::of(clause, args)).collect() }
     }
 
-    /// Makes it a call of `function` with these arguments and no `ORDER BY`. Its collation and
-    /// result type stay, and `function` is to accept the arguments.
-    pub fn replace(self, function: Oid, arguments: &[Expr<'p>]) {
+    /// Makes it a call of `function` with these arguments and no `ORDER BY`. Its collation stays.
+    ///
+    /// # Safety
+    /// `function` is an aggregate with the same result type that accepts the arguments, and every
+    /// path of the source can compute those.
+    pub unsafe fn replace(self, function: Oid, arguments: &[Expr<'p>]) {
         let (mut args, mut aggargtypes) = (null_mut(), null_mut());
         for (number, argument) in (1..).zip(arguments) {
             // SAFETY: the lists are new, and are made in the planner's memory.

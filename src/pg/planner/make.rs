@@ -47,10 +47,16 @@ impl<'p> Planner<'p> {
     /// A `regprocedure[]`.
     pub fn procedures(self, functions: &[Oid]) -> Expr<'p> {
         let mut datums: Vec<Datum> = functions.iter().map(|&oid| oid.into()).collect();
-        let (element, len, align) = (pg_sys::REGPROCEDUREOID, datums.len() as i32, pg_sys::TYPALIGN_INT);
+        let (element, len, align) =
+            (pg_sys::REGPROCEDUREOID, datums.len() as i32, pg_sys::TYPALIGN_INT);
         // SAFETY: an element is four bytes, passed by value, and the array is new.
         unsafe {
-            let array = || Some(pg_sys::construct_array(datums.as_mut_ptr(), len, element, 4, true, align as _).into());
+            let array = || {
+                Some(
+                    pg_sys::construct_array(datums.as_mut_ptr(), len, element, 4, true, align as _)
+                        .into(),
+                )
+            };
             self.constant(pg_sys::REGPROCEDUREARRAYOID, array)
         }
     }

@@ -197,20 +197,26 @@ impl<'p> Path<'p> {
         self.input_slots().into_iter().filter_map(input).collect()
     }
 
-    /// Has it read what `replace` gives in place of each input, which is to be another path of the
+    /// Has it read what `replace` gives in place of each input. Panics unless that is a path of the
     /// same relation with the same targets.
     pub fn replace_inputs(self, mut replace: impl FnMut(Self) -> Self) {
         for (slot, old) in self.input_slots().into_iter().zip(self.inputs()) {
             let new = replace(old);
-            assert!(new.rel().id() == old.rel().id());
+            assert!(
+                new.id() == old.id()
+                    || (new.rel().id() == old.rel().id() && new.targets() == old.targets())
+            );
             // SAFETY: the slot is part of this path, and gets a path of the same relation.
             unsafe { *slot = new.raw() };
         }
     }
 
     /// A copy of an `Append`, a projection or a subquery scan that reads `inputs` in one process,
-    /// and promises no order. They are to be whole paths of the relations that it reads now.
-    pub fn serial_copy(self, inputs: &[Self]) -> Option<Self> {
+    /// and promises no order.
+    ///
+    /// # Safety
+    /// `inputs` give all the rows of the paths that it reads now, with the same targets.
+    pub unsafe fn serial_copy(self, inputs: &[Self]) -> Option<Self> {
         let costs = || inputs.iter().map(|it| it.cost());
         let rows = self.rel().rows();
         // SAFETY: a backend has one thread.
@@ -270,15 +276,21 @@ impl<'p> Path<'p> {
         })
     }
 
-    /// Adds to its targets. A node that cannot project has to get them from its inputs.
-    pub fn add_targets(self, more: &[Expr<'p>]) {
+    /// Adds to its targets.
+    ///
+    /// # Safety
+    /// Its node can compute them, or its inputs end with them. Each path that reads it gets them too.
+    pub unsafe fn add_targets(self, more: &[Expr<'p>]) {
         let target = self.target_with(more);
         // SAFETY: the path is alive, and the new target is in the planner's memory.
         unsafe { (*self.raw()).pathtarget = target };
     }
 
     /// A new path that gives this one's targets, and evaluates `more` after them.
-    pub fn projecting(self, more: &[Expr<'p>]) -> Self {
+    ///
+    /// # Safety
+    /// They can be computed from its rows. Placeholders with one ID have one type.
+    pub unsafe fn projecting(self, more: &[Expr<'p>]) -> Self {
         let (target, planner) = (self.target_with(more), self.planner);
         // SAFETY: the arguments are of one level, and the new path is in the planner's memory.
         let path = planner.allocating(|| unsafe {

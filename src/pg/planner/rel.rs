@@ -216,8 +216,11 @@ impl<'p> Rel<'p> {
     }
 
     /// Adds `target` to the select list of its [subquery](Self::subquery), and returns the new
-    /// column. Each path of the subquery that is used has to give it, after all the others.
-    pub fn add_subquery_column(self, target: Expr<'p>) -> Expr<'p> {
+    /// column.
+    ///
+    /// # Safety
+    /// Each path of the subquery that is used gives it, after all the others.
+    pub unsafe fn add_subquery_column(self, target: Expr<'p>) -> Expr<'p> {
         let (subquery, entry) = self.subquery().zip(self.entry()).expect("a subquery");
         let number = subquery.targets().len() as i16 + 1;
         // SAFETY: the lists are copied before they grow, since others may point to them. `EXPLAIN`

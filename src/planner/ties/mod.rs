@@ -136,16 +136,19 @@ pub fn settle<'p>(source: Rel<'p>, needs: &Needs<'p>) -> Option<Position<'p>> {
 }
 
 /// Has each path number its rows as they come. If `may_be_zero`, those that workers share give zero.
-fn count_rows(source: Rel<'_>, arrival: Oid, may_be_zero: bool) -> Position<'_> {
+fn count_rows<'p>(source: Rel<'p>, arrival: Oid, may_be_zero: bool) -> Position<'p> {
     let planner = source.planner();
     let ids = Placeholders::new(planner, true);
     let counted = ids.holding(planner, planner.call(arrival, &[]), planner.zero_tid());
     let zero = ids.holding(planner, planner.bigint(0), planner.zero_tid());
     for rel in with_partitions(source) {
         let goes_by_value = |path| may_be_zero && rel.id() == source.id() && is_shared(path);
-        let whole = rel.paths().into_iter();
-        let whole = whole.map(|it| it.projecting(if goes_by_value(it) { &zero } else { &counted }));
-        let partial = rel.partial_paths().into_iter().map(|it| it.projecting(&zero));
+        // SAFETY: the contents need no column, and both lists come from the same placeholders.
+        let number = |path: Path<'p>, is_zero| unsafe {
+            path.projecting(if is_zero { &zero } else { &counted })
+        };
+        let whole = rel.paths().into_iter().map(|it| number(it, goes_by_value(it)));
+        let partial = rel.partial_paths().into_iter().map(|it| number(it, true));
         rel.set_paths(whole.collect(), partial.collect());
     }
     Position { may_be_zero, ..ids.passed_on(planner) }

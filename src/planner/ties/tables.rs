@@ -21,13 +21,13 @@ const GROUP_BYTES: f64 = 512.0;
 
 /// The order in which a scan gives a table's rows.
 #[derive(Clone, Copy, PartialEq)]
-enum Order {
+enum ScanOrder {
     Physical,
     /// An index, and whether it is read backwards.
     Index(Oid, bool),
 }
 
-impl Order {
+impl ScanOrder {
     /// `None` unless `path` is one of PostgreSQL's own scans of a table.
     fn of(path: Path) -> Option<Self> {
         match path.kind() {
@@ -46,7 +46,7 @@ struct Table<'p> {
     /// Its turn in the serial plan.
     number: i64,
     /// The order that its tied rows keep, or `None` if a unique index rules out ties.
-    order: Option<Order>,
+    order: Option<ScanOrder>,
 }
 
 /// The tables of a source, by their relations' IDs.
@@ -85,14 +85,15 @@ impl<'p> Tables<'p> {
         // A parallel `Append` has its inputs in the order of their costs.
         let number = |input: &Path| Some(self.0.get(&scans(*input)?.first()?.rel().id())?.number);
         inputs.sort_by_cached_key(number);
-        path.serial_copy(&inputs)
+        // SAFETY: each input is a serial version of one that the path reads.
+        unsafe { path.serial_copy(&inputs) }
     }
 
     /// Keeps the paths of `source` that fit, and has them give each row's position. `None`, with
     /// the paths as they were, if that cannot be done.
     pub fn number_rows(self, source: Rel<'p>, arrival: Option<Oid>) -> Option<Position<'p>> {
         let planner = source.planner();
-        let counts_rows = self.0.values().any(|it| matches!(it.order, Some(Order::Index(..))));
+        let counts_rows = self.0.values().any(|it| matches!(it.order, Some(ScanOrder::Index(..))));
         let arrival = if counts_rows { Some(planner.call(arrival?, &[])) } else { None };
         let mut kept = Vec::new();
         for rel in with_partitions(source) {
@@ -148,7 +149,7 @@ impl<'p> Tables<'p> {
         }
         rel.table()?;
         let cheapest = *scans(cheapest_serial(rel, |_| true)?)?.first()?;
-        let order = if is_unique(rel, keys) { None } else { Order::of(cheapest) };
+        let order = if is_unique(rel, keys) { None } else { ScanOrder::of(cheapest) };
         let number = self.0.len() as i64;
         self.0.insert(rel.id(), Table { rel, number, order });
         Some(())
@@ -186,7 +187,7 @@ impl<'p> Tables<'p> {
         let best = sorted.into_iter().min_by(|a, b| price(a).1.total_cmp(&price(b).1));
         for scan in best.and_then(scans).into_iter().flatten() {
             if let Some(table) = self.0.get_mut(&scan.rel().id()).filter(|it| it.order.is_some()) {
-                table.order = Order::of(scan);
+                table.order = ScanOrder::of(scan);
             }
         }
     }
@@ -196,8 +197,8 @@ impl<'p> Tables<'p> {
         let scan_fits = |scan: Path| match self.0.get(&scan.rel().id()).map(|it| it.order) {
             None => false,
             Some(None) => true,
-            Some(Some(Order::Physical)) => Order::of(scan) == Some(Order::Physical),
-            Some(order) => Order::of(scan) == order && !scan.is_parallel_aware(),
+            Some(Some(ScanOrder::Physical)) => ScanOrder::of(scan) == Some(ScanOrder::Physical),
+            Some(order) => ScanOrder::of(scan) == order && !scan.is_parallel_aware(),
         };
         scans(path).is_some_and(|scans| scans.into_iter().all(scan_fits))
     }
@@ -242,7 +243,7 @@ fn scans(path: Path<'_>) -> Option<Vec<Path<'_>>> {
             | NodeTag::T_IncrementalSort
             | NodeTag::T_Result
             | NodeTag::T_SubqueryScan => waiting.extend(path.inputs()),
-            _ => found.push(Order::of(path).map(|_| path)?),
+            _ => found.push(ScanOrder::of(path).map(|_| path)?),
         }
     }
     Some(found)
@@ -267,13 +268,15 @@ impl<'p> Numbering<'p> {
         }
         let below: Vec<_> = path.inputs().into_iter().map(|input| self.add_to(input)).collect();
         let targets = match (path.kind(), &below[..]) {
-            _ if Order::of(path).is_some() => self.scan_targets(path),
+            _ if ScanOrder::of(path).is_some() => self.scan_targets(path),
             (NodeTag::T_SubqueryScan, _) => self.subquery_targets(path.rel()),
             // A projection may be merged into its input, and then has to give the contents.
             (NodeTag::T_Result, [input]) => input.clone(),
             _ => self.ids.passed_on(path.rel().planner()).parts().collect(),
         };
-        path.add_targets(&targets);
+        // SAFETY: a scan computes the position, and every other node has it from its inputs. The
+        // paths that are not given it are discarded.
+        unsafe { path.add_targets(&targets) };
         self.done.insert(path.id(), targets.clone());
         targets
     }
@@ -282,7 +285,7 @@ impl<'p> Numbering<'p> {
         let (table, planner) = (&self.tables.0[&scan.rel().id()], scan.rel().planner());
         let start = planner.bigint(table.number << TABLE_SHIFT);
         let (base, tid) = match (table.order, self.arrival) {
-            (Some(Order::Index(..)), Some(arrival)) => {
+            (Some(ScanOrder::Index(..)), Some(arrival)) => {
                 (planner.call(pg_sys::F_INT8PL.into(), &[start, arrival]), planner.zero_tid())
             }
             // Such a scan has no TID to give, and is here only if the table has no tied rows.
@@ -296,7 +299,9 @@ impl<'p> Numbering<'p> {
         let (ids, planner) = (self.ids, rel.planner());
         let add_columns = || {
             let position = ids.passed_on(planner);
-            let columns: Vec<_> = position.parts().map(|it| rel.add_subquery_column(it)).collect();
+            // SAFETY: every path that is kept is given the position, down to its scans.
+            let add = |part| unsafe { rel.add_subquery_column(part) };
+            let columns: Vec<_> = position.parts().map(add).collect();
             ids.holding(planner, columns[0], columns[columns.len() - 1])
         };
         self.done.entry(rel.id()).or_insert_with(add_columns).clone()

@@ -75,7 +75,11 @@ impl Column {
     /// # Safety
     /// `datum` is of this type, and stays valid for `'a`.
     #[inline(always)]
-    pub unsafe fn store_datum<'a>(self, datum: Datum, memory: Option<Context<'a>>) -> Option<Stored<'a>> {
+    pub unsafe fn store_datum<'a>(
+        self,
+        datum: Datum,
+        memory: Option<Context<'a>>,
+    ) -> Option<Stored<'a>> {
         // SAFETY: the datum is of the column's type, and so of its kind.
         let value = unsafe {
             match self.kind {
@@ -83,6 +87,8 @@ impl Column {
                 None => Value::new(self.of.oid(), datum),
             }
         };
-        memory.map_or_else(|| value.image_in_place(self.of), |it| Some(value.image(self.of, it))).map(Stored::Image)
+        memory
+            .map_or_else(|| value.image_in_place(self.of), |it| Some(value.image(self.of, it)))
+            .map(Stored::Image)
     }
 }

@@ -52,7 +52,8 @@ pub fn float_key(number: f64) -> i64 {
 #[inline(always)]
 pub fn real_key(number: f32) -> i64 {
     let bits = number.to_bits() as i32;
-    if number.is_nan() { i32::MAX } else { ((bits & i32::MAX) ^ (bits >> 31)) - (bits >> 31) }.into()
+    if number.is_nan() { i32::MAX } else { ((bits & i32::MAX) ^ (bits >> 31)) - (bits >> 31) }
+        .into()
 }
 
 /// Where the value of `key` lies on its type's own scale.

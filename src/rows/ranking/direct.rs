@@ -29,9 +29,12 @@ impl Values<'_> {
         self.comparing(|order, scratch| {
             scratch.scratch(|memory| {
                 let mut values = self.cursor();
-                let mut rows = vec::collect((0..ranks.len()).map(|row| (row, values.next().copy_to(memory))));
+                let mut rows =
+                    vec::collect((0..ranks.len()).map(|row| (row, values.next().copy_to(memory))));
                 rows.sort_unstable_by(|a, b| order.compare(a.1, b.1));
-                for (rank, equals) in (0..).zip(rows.chunk_by(|a, b| order.compare(a.1, b.1).is_eq())) {
+                for (rank, equals) in
+                    (0..).zip(rows.chunk_by(|a, b| order.compare(a.1, b.1).is_eq()))
+                {
                     equals.iter().for_each(|row| ranks[row.0] = rank);
                 }
             });

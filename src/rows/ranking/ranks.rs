@@ -89,7 +89,8 @@ impl Values<'_> {
         if count < SHORTCUTS_FROM {
             return Shortcut::None;
         }
-        let mut abbreviator = may_abbreviate.then(|| Abbreviator::new(column.of, column.collation)).flatten();
+        let mut abbreviator =
+            may_abbreviate.then(|| Abbreviator::new(column.of, column.collation)).flatten();
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
         let (mut hashes, mut abbreviations, mut bytes) = (Vec::new(), Vec::new(), 0);
         self.sample(8 * count.isqrt(), |value| {

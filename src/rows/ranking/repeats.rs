@@ -11,8 +11,8 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use inversions_core::{Error, Pair, Result, Tape, Workspace};
 
 use super::Dictionary;
-use super::sequence::{Sequence, in_sequence};
 use super::ranks::rank_sorted;
+use super::sequence::{Sequence, in_sequence};
 use crate::pg::{self, BLOCK_SIZE, Image, Tuplesort, vec};
 use crate::rows::keys::Column;
 use crate::rows::records::{ValueTape, Values};
@@ -60,7 +60,8 @@ impl Values<'_> {
         }
         let by_part = numbering.into_ranks(ws, dictionary)?;
 
-        let mut readers = vec::collect(starts.into_iter().map(|start| Sequence::starting_at(&by_part, start)));
+        let mut readers =
+            vec::collect(starts.into_iter().map(|start| Sequence::starting_at(&by_part, start)));
         let (mut routes, mut ranks) = (Sequence::new(&routes), Tape::new(ws, self.count())?);
         while let Some(part) = routes.next()? {
             ranks.push(readers[usize::from(part)].next()?.expect("a rank for each row"))?;
@@ -104,7 +105,13 @@ struct Numbering<'w> {
 impl<'w> Numbering<'w> {
     fn new(ws: &'w Workspace, column: Column, rows: u64) -> Result<Self> {
         let numbers = Tape::new(ws, rows)?;
-        Ok(Self { table: Table::new(), sort: Tuplesort::new(column.of, column.collation), sorted: 0, numbers, rows: 0 })
+        Ok(Self {
+            table: Table::new(),
+            sort: Tuplesort::new(column.of, column.collation),
+            sorted: 0,
+            numbers,
+            rows: 0,
+        })
     }
 
     #[inline]
@@ -135,7 +142,9 @@ impl<'w> Numbering<'w> {
     ) -> Result<Tape<'w, i64>> {
         drop(self.table);
         let mut tagged = Tape::new(ws, self.sorted)?;
-        rank_sorted(self.sort, dictionary, |rank, tag| tagged.push(Pair { key: tag, value: rank }))?;
+        rank_sorted(self.sort, dictionary, |rank, tag| {
+            tagged.push(Pair { key: tag, value: rank })
+        })?;
         let of_new_values = in_sequence(ws, &tagged, |pair| pair.value)?;
         drop(tagged);
 

@@ -67,16 +67,26 @@ impl<'m> Rows<'m> {
     /// Adds a row, unless it is to be skipped for a NULL, and says whether it did. A toasted value
     /// is fetched into `memory`. Panics unless there is a value of each field's type.
     pub fn push(&mut self, values: &[Option<Value>], memory: Context) -> bool {
-        self.push_with(0, |at| values[at].is_none(), |at, column| values[at].map(|it| column.store(it, memory)))
+        self.push_with(
+            0,
+            |at| values[at].is_none(),
+            |at, column| values[at].map(|it| column.store(it, memory)),
+        )
     }
 
     /// The same for bare datums. `base` is added to the row's position, if it has one.
     ///
     /// # Safety
     /// There is a datum of each field's type.
-    pub unsafe fn push_datums(&mut self, datums: &[Option<Datum>], base: i64, memory: Context) -> bool {
+    pub unsafe fn push_datums(
+        &mut self,
+        datums: &[Option<Datum>],
+        base: i64,
+        memory: Context,
+    ) -> bool {
         // SAFETY: the datum is of the column's type, and outlasts this call.
-        let store = |at: usize, column: Column| unsafe { column.store_datum(datums[at]?, Some(memory)) };
+        let store =
+            |at: usize, column: Column| unsafe { column.store_datum(datums[at]?, Some(memory)) };
         self.push_with(base, |at| datums[at].is_none(), store)
     }
 
@@ -137,7 +147,9 @@ impl<'m> Rows<'m> {
         *row.get_mut(fields.len() - 1)? |= base;
         let row = row.get(..width)?;
         let is_pushed = match wide {
-            Some((home, value)) => self.values.get_mut(home)?.try_push(value, || self.store.try_push(row)),
+            Some((home, value)) => {
+                self.values.get_mut(home)?.try_push(value, || self.store.try_push(row))
+            }
             None => !WIDE && self.store.try_push(row),
         };
         is_pushed.then(|| self.count += 1)

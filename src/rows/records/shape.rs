@@ -52,9 +52,9 @@ impl Field {
         key ^ -i64::from(self.descending)
     }
 
-    /// A row's place among those that it ties with, so the rows may be stored in any order. Rows
-    /// whose places are zero go by value.
-    pub fn place() -> Self {
+    /// A row's position among those that it ties with, so the rows may be stored in any order. Rows
+    /// whose positions are zero go by value.
+    pub fn position() -> Self {
         Self::plain(Column::fixed(Kind::Tid))
     }
 }
@@ -63,8 +63,8 @@ impl Field {
 pub struct Shape<'a> {
     pub form: Form,
     pub fields: &'a [Field],
-    /// Whether the last field is a [place](Field::place).
-    pub has_place: bool,
+    /// Whether the last field is a [position](Field::position).
+    pub has_position: bool,
 }
 
 /// A linked list of the lists of fields that a memory context keeps.
@@ -74,7 +74,7 @@ struct Kept(OnceCell<(Vec<Field>, Box<Kept>)>);
 impl<'a> Shape<'a> {
     /// A value and its key.
     pub fn keyed(fields: &'a [Field; 2]) -> Self {
-        Self { form: Form::Keyed, fields, has_place: false }
+        Self { form: Form::Keyed, fields, has_position: false }
     }
 
     /// The same shape, for holding in `context`. Groups share one copy, which so stays in the cache.
@@ -84,7 +84,7 @@ impl<'a> Shape<'a> {
             let copy = || (vec::collect(self.fields.iter().copied()), vec::boxed(Kept::default()));
             let (fields, next) = kept.0.get_or_init(copy);
             if fields == self.fields {
-                return Shape { form: self.form, fields, has_place: self.has_place };
+                return Shape { form: self.form, fields, has_position: self.has_position };
             }
             kept = next;
         }
