@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::entries::Uncounted;
-use super::{Key, Leaf, Relation};
+use super::{Key, Heap, Relation};
 use crate::pg::{self, OwnedContext};
 
 // Before 17, two of these take a snapshot last. Passing one more argument does no harm after.
@@ -28,7 +28,7 @@ unsafe extern "C-unwind" {
     fn brinRevmapTerminate(map: *mut c_void);
 }
 
-/// How an index divides its leaf.
+/// How an index divides its heap.
 #[derive(Clone, Copy)]
 pub struct Coverage {
     pub pages_per_range: u64,
@@ -36,8 +36,8 @@ pub struct Coverage {
     pub unsummarized: u64,
 }
 
-impl Leaf<'_> {
-    /// `index` is a BRIN index on this leaf.
+impl Heap<'_> {
+    /// `index` is a BRIN index on this heap.
     pub fn coverage(&self, index: &Relation) -> Coverage {
         assert!(index.class().relam == pg_sys::BRIN_AM_OID);
         let (mut size, mut buffer, mut unsummarized) = (0, 0, 0);
@@ -78,7 +78,7 @@ impl Leaf<'_> {
     /// The pages that `index` gives for a query with these conditions on key number `at`.
     ///
     /// # Safety
-    /// `index` is a BRIN index on this leaf. Each condition is an operator of the key's family,
+    /// `index` is a BRIN index on this heap. Each condition is an operator of the key's family,
     /// and a value of the key's type.
     pub unsafe fn pages_for(
         &self,

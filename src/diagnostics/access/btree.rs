@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 
 use pgrx::pg_sys::{self, ItemIdData, ItemPointerData};
 
-use super::{Leaf, Relation};
+use super::{Heap, Relation};
 use crate::pg;
 
 /// The end of each B-tree page.
@@ -68,16 +68,16 @@ impl Page {
     }
 }
 
-/// The leaf pages of a B-tree on a leaf that hides no rows.
-pub struct Leaves<'a> {
+/// The leaf pages of a B-tree on a heap that hides no rows.
+pub struct LeafPages<'a> {
     index: &'a Relation,
     pub pages: u64,
     page: Box<Page>,
 }
 
-impl<'a> Leaves<'a> {
-    pub fn new(leaf: &Leaf, index: &'a Relation) -> Self {
-        assert!(!leaf.hides_rows() && index.class().relam == pg_sys::BTREE_AM_OID);
+impl<'a> LeafPages<'a> {
+    pub fn new(heap: &Heap, index: &'a Relation) -> Self {
+        assert!(!heap.hides_rows() && index.class().relam == pg_sys::BTREE_AM_OID);
         Self { index, pages: index.pages(), page: pg::boxed(Page([0; _])) }
     }
 

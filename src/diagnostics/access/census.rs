@@ -39,27 +39,27 @@ pub fn tables() -> Vec<Oid> {
 }
 
 /// The pages of a table, or of each of its partitions, or `None` for one that is locked.
-pub fn leaf_pages(table: Oid) -> Vec<(Oid, Option<u64>)> {
+pub fn heap_sizes(table: Oid) -> Vec<(Oid, Option<u64>)> {
     // SAFETY: this is a catalog look-up.
     let is_partitioned = unsafe { pg_sys::get_rel_relkind(table) } as u8 == b'p';
     let below = is_partitioned.then(|| inheritors(table, pg_sys::NoLock as _).skip(1));
     let mut sizes = Vec::new();
-    for leaf in below.into_iter().flatten().chain([table]) {
+    for heap in below.into_iter().flatten().chain([table]) {
         pg::poll();
         sizes.try_reserve(1).or_raise();
         // SAFETY: these are catalog look-ups. The lock is taken twice, and so released twice.
         unsafe {
-            if !matches!(pg_sys::get_rel_relkind(leaf) as u8, b'r' | b'm') {
+            if !matches!(pg_sys::get_rel_relkind(heap) as u8, b'r' | b'm') {
                 continue;
             }
-            if !pg_sys::ConditionalLockRelationOid(leaf, ACCESS_SHARE) {
-                sizes.push((leaf, None));
+            if !pg_sys::ConditionalLockRelationOid(heap, ACCESS_SHARE) {
+                sizes.push((heap, None));
                 continue;
             }
-            if let Some(pages) = Relation::try_open(leaf).map(|open| open.pages()) {
-                sizes.push((leaf, Some(pages).filter(|_| !pg::is_distributed(leaf))));
+            if let Some(pages) = Relation::try_open(heap).map(|open| open.pages()) {
+                sizes.push((heap, Some(pages).filter(|_| !pg::is_distributed(heap))));
             }
-            (0..2).for_each(|_| pg_sys::UnlockRelationOid(leaf, ACCESS_SHARE));
+            (0..2).for_each(|_| pg_sys::UnlockRelationOid(heap, ACCESS_SHARE));
         }
     }
     sizes

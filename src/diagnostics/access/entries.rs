@@ -9,7 +9,7 @@ use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
 use pgrx::pg_sys::{self, ScanDirection, TupleTableSlot};
 
 use super::rows::Slot;
-use super::{Leaf, PAGE, Relation, place_of, tid_of};
+use super::{Heap, PAGE, Relation, place_of, tid_of};
 use crate::pg::{self, OwnedContext};
 use crate::settings;
 use crate::storage::{BLOCK_SIZE, with_workspace};
@@ -17,7 +17,7 @@ use crate::storage::{BLOCK_SIZE, with_workspace};
 /// No heap page has more line pointers.
 const MOST_ROWS_PER_PAGE: u64 = BLOCK_SIZE as u64 / 28;
 
-impl Leaf<'_> {
+impl Heap<'_> {
     /// Calls `weigh` with the page and slot of each row of `index` that the caller can see, in
     /// physical order. Then calls `visit` with each one's page and weight, in the index's order.
     pub fn entries(
@@ -121,17 +121,17 @@ struct Fetcher {
 }
 
 impl Fetcher {
-    fn new(leaf: &Leaf) -> Self {
-        let slot = Slot::new(leaf);
-        // SAFETY: the leaf is open, and outlives the fetcher.
+    fn new(heap: &Heap) -> Self {
+        let slot = Slot::new(heap);
+        // SAFETY: the heap is open, and outlives the fetcher.
         let raw = slot
             .memory
             .get()
-            .enter(|| unsafe { pg_sys::table_index_fetch_begin(leaf.relation.raw()) });
-        Self { raw, snapshot: leaf.snapshot.raw(), slot }
+            .enter(|| unsafe { pg_sys::table_index_fetch_begin(heap.relation.raw()) });
+        Self { raw, snapshot: heap.snapshot.raw(), slot }
     }
 
-    /// Puts the row in the slot, if the snapshot sees one. The leaf has the page of `place`.
+    /// Puts the row in the slot, if the snapshot sees one. The heap has the page of `place`.
     #[inline]
     fn fetch(&mut self, place: i64) -> bool {
         pg::poll();

@@ -1,10 +1,10 @@
-//! An index of the named table, and the leaf index on each of its leaves.
+//! An index of the named table, and the leaf index on each of its heaps.
 
 use pgrx::pg_sys::{self, Node, Oid};
 
 use super::relation::is_within;
 use super::snapshot::too_old;
-use super::{Attribute, Leaf, Relation, Table, grants};
+use super::{Attribute, Heap, Relation, Table, grants};
 use crate::pg::{self, OrRaise, Report, SqlState, oids, text};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +46,7 @@ pub struct Index<'t> {
     pub relation: Relation,
     pub definition: Definition,
     /// Each leaf index, and its table's OID.
-    leaves: Vec<(Relation, Oid)>,
+    heaps: Vec<(Relation, Oid)>,
 }
 
 impl Definition {
@@ -122,11 +122,11 @@ impl Table {
     /// The indexes of its partitions that belong to none of its own, each with its partition.
     pub fn partitions_indexes(&self) -> Vec<(Oid, Definition)> {
         let (own, mut all) = (self.indexes(), Vec::new());
-        for leaf in self.leaves.iter().filter(|_| self.relation.is_partitioned()) {
+        for heap in self.heaps.iter().filter(|_| self.relation.is_partitioned()) {
             let is_apart = |&index: &Oid| !own.iter().any(|it| is_within(index, it.oid));
-            for index in index_list(leaf).filter(is_apart).filter_map(Relation::try_open) {
+            for index in index_list(heap).filter(is_apart).filter_map(Relation::try_open) {
                 all.try_reserve(1).or_raise();
-                all.extend(Definition::of(&index).map(|it| (leaf.oid(), it)));
+                all.extend(Definition::of(&index).map(|it| (heap.oid(), it)));
             }
         }
         all
@@ -143,7 +143,7 @@ impl Table {
 }
 
 impl<'t> Index<'t> {
-    /// `oid` is an index of `table`. Leaves that are not valid are left out, with a warning.
+    /// `oid` is an index of `table`. Heaps that are not valid are left out, with a warning.
     pub fn open(table: &'t Table, oid: Oid) -> Self {
         let relation = Relation::open(oid);
         let definition =
@@ -166,37 +166,37 @@ impl<'t> Index<'t> {
                 format!("{name} is not valid: some partitions have no such index")
             });
         }
-        let mut leaves = Vec::new();
-        leaves.try_reserve_exact(table.leaves.len()).or_raise();
-        for leaf in &table.leaves {
+        let mut heaps = Vec::new();
+        heaps.try_reserve_exact(table.heaps.len()).or_raise();
+        for heap in &table.heaps {
             pg::poll();
             // One that is being dropped is not listed, but may still be named.
-            let own = if leaf.oid() == table.relation.oid() {
+            let own = if heap.oid() == table.relation.oid() {
                 Some(oid)
             } else {
-                index_list(leaf).find(|&it| is_within(it, oid))
+                index_list(heap).find(|&it| is_within(it, oid))
             };
             let Some(index) = own.and_then(Relation::try_open) else { continue };
             match Definition::of(&index)
-                .filter(|it| it.method == definition.method && table_of(&index) == Some(leaf.oid()))
+                .filter(|it| it.method == definition.method && table_of(&index) == Some(heap.oid()))
             {
-                Some(Definition { is_valid: true, .. }) => leaves.push((index, leaf.oid())),
+                Some(Definition { is_valid: true, .. }) => heaps.push((index, heap.oid())),
                 _ => pg::inform(pg_sys::WARNING, || {
                     format!("skipping {}, which is not valid: REINDEX or drop it", index.name())
                 }),
             }
         }
-        Self { table, relation, definition, leaves }
+        Self { table, relation, definition, heaps }
     }
 
-    /// Calls `read` with each leaf that has the index, and the index there, under one snapshot.
-    pub fn read<T>(&self, read: impl FnOnce(&[(&Leaf, &Relation)]) -> T) -> T {
+    /// Calls `read` with each heap that has the index, and the index there, under one snapshot.
+    pub fn read<T>(&self, read: impl FnOnce(&[(&Heap, &Relation)]) -> T) -> T {
         self.table.read(|tables| {
             let (mut pairs, mut tables) = (Vec::new(), tables.iter());
-            pairs.try_reserve_exact(self.leaves.len()).or_raise();
-            for (index, own) in &self.leaves {
+            pairs.try_reserve_exact(self.heaps.len()).or_raise();
+            for (index, own) in &self.heaps {
                 let table =
-                    tables.find(|it| it.relation.oid() == *own).expect("the same leaves, in order");
+                    tables.find(|it| it.relation.oid() == *own).expect("the same heaps, in order");
                 if table.snapshot.predates_entries_of(index) {
                     too_old(index, "built");
                 }
@@ -240,10 +240,10 @@ impl<'t> Index<'t> {
     pub fn uses(&self) -> [f64; 2] {
         [pg_sys::pg_stat_get_numscans, pg_sys::pg_stat_get_tuples_returned].map(|function| {
             // SAFETY: each function takes an OID, and returns a `bigint`.
-            let count = |leaf: &(Relation, Oid)| unsafe {
-                pgrx::direct_function_call::<i64>(function, &[Some(leaf.0.oid().into())])
+            let count = |heap: &(Relation, Oid)| unsafe {
+                pgrx::direct_function_call::<i64>(function, &[Some(heap.0.oid().into())])
             };
-            self.leaves.iter().filter_map(count).sum::<i64>() as f64
+            self.heaps.iter().filter_map(count).sum::<i64>() as f64
         })
     }
 }

@@ -25,10 +25,10 @@ mod table;
 
 use std::ops::Range;
 
-pub use btree::Leaves;
+pub use btree::LeafPages;
 pub use index::{Definition, Index, Key, Method};
 pub use relation::Relation;
-pub use rows::Leaf;
+pub use rows::Heap;
 pub use table::{Attribute, Table};
 
 /// A row's place: its page times this, plus its number there.

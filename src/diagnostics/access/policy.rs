@@ -1,4 +1,4 @@
-//! Row security: which rows of a leaf the caller's own `SELECT` on the named table would show.
+//! Row security: which rows of a heap the caller's own `SELECT` on the named table would show.
 //!
 //! PostgreSQL's rewriter supplies the policies, and its executor runs them, as the caller. The
 //! query is built from nodes, so no name is looked up.
@@ -35,21 +35,21 @@ impl<'t> Policy<'t> {
         }
     }
 
-    pub fn on(&self, leaf: &Relation) -> Filter {
+    pub fn on(&self, heap: &Relation) -> Filter {
         let memory = OwnedContext::new();
-        let plan = memory.get().enter(|| self.plan(leaf));
+        let plan = memory.get().enter(|| self.plan(heap));
         Filter { plan, _memory: memory, pages: 0..0, shown: Vec::new() }
     }
 
-    /// `SELECT ctid FROM ONLY leaf WHERE ctid >= $1 AND ctid < $2`, under the named table's
+    /// `SELECT ctid FROM ONLY heap WHERE ctid >= $1 AND ctid < $2`, under the named table's
     /// policies and grants, which is how the planner treats a partition.
-    fn plan(&self, leaf: &Relation) -> *mut PlannedStmt {
-        let query = select_from(leaf);
-        // SAFETY: each query has one table, numbered 1, and `leaf` has all the columns of the
+    fn plan(&self, heap: &Relation) -> *mut PlannedStmt {
+        let query = select_from(heap);
+        // SAFETY: each query has one table, numbered 1, and `heap` has all the columns of the
         // named table. Each node gets its own tag.
         unsafe {
             let policies = (*first((*self.rewritten).rtable)).securityQuals;
-            let policies = self.named.translate(policies, leaf);
+            let policies = self.named.translate(policies, heap);
             let policies = pg::pointers::<pg_sys::Expr>(policies).map(opaque);
             (*first((*query).rtable)).securityQuals = pg::list(policies);
             ((*query).hasSubLinks, (*query).hasRowSecurity) = ((*self.rewritten).hasSubLinks, true);
@@ -86,7 +86,7 @@ impl<'t> Policy<'t> {
             let plan = pg::with_settings(&[(c"enable_tidscan", c"on"), (c"jit", c"off")], || {
                 pg_sys::pg_plan_query(query, pg::INTERNAL_QUERY.as_ptr(), 0, null_mut())
             });
-            if (*first((*plan).rtable)).relid == leaf.oid() {
+            if (*first((*plan).rtable)).relid == heap.oid() {
                 self.check_named_table_instead(plan);
             }
             plan
@@ -94,20 +94,20 @@ impl<'t> Policy<'t> {
     }
 
     /// # Safety
-    /// The plan's first table is a leaf of the named one.
+    /// The plan's first table is a heap of the named one.
     unsafe fn check_named_table_instead(&self, plan: *mut PlannedStmt) {
         let stand_in = select_from(self.named);
         // SAFETY: the caller's promise. From 16, each table refers to its needs by their number.
         unsafe {
-            let (leaf, named) = (first((*plan).rtable), first((*stand_in).rtable));
+            let (heap, named) = (first((*plan).rtable), first((*stand_in).rtable));
             #[cfg(feature = "pg15")]
             {
-                (*leaf).requiredPerms = 0;
+                (*heap).requiredPerms = 0;
             }
             #[cfg(not(feature = "pg15"))]
             {
-                (*pg_sys::getRTEPermissionInfo((*plan).permInfos, leaf)).relid = (*named).relid;
-                (*named).perminfoindex = std::mem::take(&mut (*leaf).perminfoindex);
+                (*pg_sys::getRTEPermissionInfo((*plan).permInfos, heap)).relid = (*named).relid;
+                (*named).perminfoindex = std::mem::take(&mut (*heap).perminfoindex);
             }
             (*plan).rtable = pg_sys::lappend((*plan).rtable, named.cast());
         }
@@ -134,7 +134,7 @@ fn opaque(condition: &pg_sys::Expr) -> *mut pg_sys::CoalesceExpr {
     })
 }
 
-/// The policies on one leaf. It is quick if asked about places in ascending order.
+/// The policies on one heap. It is quick if asked about places in ascending order.
 pub(super) struct Filter {
     plan: *mut PlannedStmt,
     _memory: OwnedContext,

@@ -131,23 +131,23 @@ impl Relation {
         found.filter(|column| name_of(column) == name)
     }
 
-    /// A copy of `expressions` that computes on `leaf` what they compute on this table.
+    /// A copy of `expressions` that computes on `heap` what they compute on this table.
     ///
     /// # Safety
     /// They are a list of expressions in which this table is number 1.
     pub(super) unsafe fn translate(
         &self,
         expressions: *mut pg_sys::List,
-        leaf: &Self,
+        heap: &Self,
     ) -> *mut pg_sys::List {
         // SAFETY: the caller's promise. The mapping raises an error if the columns do not match.
         unsafe {
             let copy = pg_sys::copyObjectImpl(expressions.cast());
-            // A leaf may define a virtual column otherwise, even from columns of its own.
+            // A heap may define a virtual column otherwise, even from columns of its own.
             #[cfg(feature = "pg18")]
             let copy = pg_sys::expand_generated_columns_in_expr(copy.cast(), self.0, 1);
             pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                map_partition_varattnos(copy.cast(), 1, leaf.0, self.0)
+                map_partition_varattnos(copy.cast(), 1, heap.0, self.0)
             })
         }
     }

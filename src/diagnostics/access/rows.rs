@@ -1,4 +1,4 @@
-//! The rows of one leaf that the caller can see, read from its pages.
+//! The rows of one heap that the caller can see, read from its pages.
 
 use std::ffi::c_int;
 use std::ops::Range;
@@ -16,7 +16,7 @@ unsafe extern "C-unwind" {
 }
 
 /// A heap that holds rows of the named table.
-pub struct Leaf<'a> {
+pub struct Heap<'a> {
     table: &'a Table,
     pub relation: &'a Relation,
     /// Its size after the snapshot was taken, so no row that it sees is beyond.
@@ -25,7 +25,7 @@ pub struct Leaf<'a> {
     policy: Option<&'a Policy<'a>>,
 }
 
-impl<'a> Leaf<'a> {
+impl<'a> Heap<'a> {
     pub(super) fn new(
         table: &'a Table,
         relation: &'a Relation,
@@ -39,12 +39,12 @@ impl<'a> Leaf<'a> {
                 PredicateLockRelation(relation.raw(), snapshot.raw());
             });
         }
-        let leaf = Self { table, relation, pages: relation.pages(), snapshot, policy };
+        let heap = Self { table, relation, pages: relation.pages(), snapshot, policy };
         // `CLUSTER` keeps rows visible to old snapshots, but `TRUNCATE` and `ALTER TABLE` do not.
-        if leaf.pages > 0 && snapshot.predates_file_of(relation) && !leaf.has_rows() {
+        if heap.pages > 0 && snapshot.predates_file_of(relation) && !heap.has_rows() {
             too_old(relation, "rewritten");
         }
-        leaf
+        heap
     }
 
     fn has_rows(&self) -> bool {
@@ -92,7 +92,7 @@ impl<'a> Leaf<'a> {
             while scan.advance() {
                 let place = scan.slot.place();
                 if filter.as_mut().is_none_or(|filter| filter.shows(place, span.end)) {
-                    // SAFETY: the slot holds a row of the leaf that the getters were made for.
+                    // SAFETY: the slot holds a row of the heap that the getters were made for.
                     scratch.scratch(|| unsafe {
                         if stored > 0 {
                             pg_sys::slot_getsomeattrs_int(scan.slot.raw, stored);
@@ -106,13 +106,13 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    /// The leaf's own column for one of the named table's. Their numbers may differ.
+    /// The heap's own column for one of the named table's. Their numbers may differ.
     pub(super) fn own(&self, attribute: &Attribute) -> pg_sys::FormData_pg_attribute {
         let same_type =
             |own: &pg_sys::FormData_pg_attribute| own.atttypid == attribute.form.atttypid;
         self.relation.column(&attribute.name).filter(same_type).unwrap_or_else(|| {
-            let (column, leaf) = (&attribute.name, self.relation.name());
-            let message = format!("column \"{column}\" of {leaf} does not match its parent's");
+            let (column, heap) = (&attribute.name, self.relation.name());
+            let message = format!("column \"{column}\" of {heap} does not match its parent's");
             Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message).raise()
         })
     }
@@ -128,22 +128,22 @@ enum Getter {
 
 impl Getter {
     /// The result lasts as long as the current memory context.
-    fn new(leaf: &Leaf, attribute: &Attribute) -> Self {
+    fn new(heap: &Heap, attribute: &Attribute) -> Self {
         #[cfg(feature = "pg18")]
         if attribute.form.attgenerated as u8 == pg_sys::ATTRIBUTE_GENERATED_VIRTUAL {
             // SAFETY: the named table's column is generated, and the expression is planned before use.
             return unsafe {
-                let named = &leaf.table.relation;
+                let named = &heap.table.relation;
                 let own =
                     pg_sys::build_generation_expression(named.raw(), attribute.form.attnum.into());
                 let expression =
-                    pg_sys::list_nth(named.translate(pg::list([own]), leaf.relation), 0);
+                    pg_sys::list_nth(named.translate(pg::list([own]), heap.relation), 0);
                 let state =
                     pg_sys::ExecInitExpr(pg_sys::expression_planner(expression.cast()), null_mut());
                 Self::Computed(state, pg_sys::CreateStandaloneExprContext())
             };
         }
-        Self::Stored(leaf.own(attribute).attnum as usize - 1)
+        Self::Stored(heap.own(attribute).attnum as usize - 1)
     }
 
     fn stored_columns(&self) -> c_int {
@@ -155,7 +155,7 @@ impl Getter {
     }
 
     /// # Safety
-    /// `slot` holds a row of the leaf, with [`stored_columns`](Self::stored_columns) extracted.
+    /// `slot` holds a row of the heap, with [`stored_columns`](Self::stored_columns) extracted.
     #[inline]
     unsafe fn get(&self, slot: *mut TupleTableSlot) -> Option<Datum> {
         // SAFETY: the caller's promise.
@@ -176,19 +176,19 @@ impl Getter {
     }
 }
 
-/// A slot for a leaf's rows, and memory that lasts as long.
+/// A slot for a heap's rows, and memory that lasts as long.
 pub(super) struct Slot {
     pub raw: *mut TupleTableSlot,
     pub memory: OwnedContext,
 }
 
 impl Slot {
-    pub fn new(leaf: &Leaf) -> Self {
+    pub fn new(heap: &Heap) -> Self {
         let memory = OwnedContext::new();
         // SAFETY: the relation is open.
         let raw = memory
             .get()
-            .enter(|| unsafe { pg_sys::table_slot_create(leaf.relation.raw(), null_mut()) });
+            .enter(|| unsafe { pg_sys::table_slot_create(heap.relation.raw(), null_mut()) });
         Self { raw, memory }
     }
 
@@ -216,20 +216,20 @@ struct Scan {
 }
 
 impl Scan {
-    fn new(leaf: &Leaf) -> Self {
-        let slot = Slot::new(leaf);
+    fn new(heap: &Heap) -> Self {
+        let slot = Slot::new(heap);
         let flags = ScanOptions::SO_TYPE_TIDRANGESCAN
             | ScanOptions::SO_ALLOW_STRAT
             | ScanOptions::SO_ALLOW_PAGEMODE;
-        let (table, snapshot) = (leaf.relation.raw(), leaf.snapshot.raw());
-        // SAFETY: the leaf is an open heap, and it and its snapshot outlive the scan.
+        let (table, snapshot) = (heap.relation.raw(), heap.snapshot.raw());
+        // SAFETY: the heap is an open heap, and it and its snapshot outlive the scan.
         let raw = slot.memory.get().enter(|| unsafe {
             pg_sys::heap_beginscan(table, snapshot, 0, null_mut(), null_mut(), flags)
         });
         Self { raw, slot }
     }
 
-    /// `pages` is not empty, and is within the leaf, which cannot shrink under our lock.
+    /// `pages` is not empty, and is within the heap, which cannot shrink under our lock.
     fn start(&mut self, pages: Range<u64>) {
         // SAFETY: the scan is live, and has just been reset when its limits are set.
         self.slot.memory.get().enter(|| unsafe {

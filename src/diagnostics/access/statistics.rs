@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Attribute, Leaf, Relation, grants};
+use super::{Attribute, Heap, Relation, grants};
 
 /// One kind of statistic: its numbers, and its values with their type. The values are in the
 /// current memory context.
@@ -60,7 +60,7 @@ impl Relation {
     }
 }
 
-impl Leaf<'_> {
+impl Heap<'_> {
     /// The planner's correlation, if `pg_stats` would show it to the caller.
     pub fn shown_correlation(&self, attribute: &Attribute) -> Option<f64> {
         // SAFETY: this is a catalog look-up.
@@ -78,7 +78,7 @@ impl Leaf<'_> {
         (!self.hides_rows()).then(|| correlation(self.relation, self.own(attribute).attnum))?
     }
 
-    /// The same for key number `at` of an index on this leaf, which is an expression.
+    /// The same for key number `at` of an index on this heap, which is an expression.
     pub fn expression_correlation(&self, index: &Relation, at: usize) -> Option<f64> {
         (!self.hides_rows()).then(|| correlation(index, at as i16 + 1))?
     }

@@ -1,11 +1,11 @@
-//! The table that the caller named: its columns, and the leaves that hold its rows.
+//! The table that the caller named: its columns, and the heaps that hold its rows.
 
 use pgrx::pg_sys::{self, Datum, FormData_pg_attribute, Oid};
 
 use super::policy::Policy;
 use super::relation::{is_within, name_of};
 use super::snapshot::Snapshot;
-use super::{Leaf, Relation, grants};
+use super::{Heap, Relation, grants};
 use crate::pg::{self, OrRaise, Report, SqlState};
 use crate::rows::Column;
 
@@ -72,7 +72,7 @@ impl Attribute {
 /// A table in a schema that the caller may use, with a grant on at least one of its columns.
 pub struct Table {
     pub relation: Relation,
-    pub(super) leaves: Vec<Relation>,
+    pub(super) heaps: Vec<Relation>,
 }
 
 impl Table {
@@ -86,16 +86,16 @@ impl Table {
         Self::of(Relation::open(oid), false)
     }
 
-    /// The same with only these leaves, so that no others are locked.
-    pub fn part(oid: Oid, leaves: &[Oid]) -> Self {
-        Self::with_leaves(Relation::open(oid), |_| {
-            let open = leaves.iter().filter_map(|&leaf| Relation::try_open(leaf));
-            open.filter(|leaf| is_within(leaf.oid(), oid)).collect()
+    /// The same with only these heaps, so that no others are locked.
+    pub fn part(oid: Oid, heaps: &[Oid]) -> Self {
+        Self::with_heaps(Relation::open(oid), |_| {
+            let open = heaps.iter().filter_map(|&heap| Relation::try_open(heap));
+            open.filter(|heap| is_within(heap.oid(), oid)).collect()
         })
     }
 
     pub(super) fn of(relation: Relation, with_children: bool) -> Self {
-        Self::with_leaves(relation, |it| {
+        Self::with_heaps(relation, |it| {
             if with_children || it.is_partitioned() {
                 it.family()
             } else {
@@ -104,20 +104,20 @@ impl Table {
         })
     }
 
-    fn with_leaves(relation: Relation, leaves: impl FnOnce(&Relation) -> Vec<Relation>) -> Self {
+    fn with_heaps(relation: Relation, heaps: impl FnOnce(&Relation) -> Vec<Relation>) -> Self {
         grants::require_schema(&relation);
         require_table(&relation);
         grants::require_columns(&relation, []);
-        let mut leaves = leaves(&relation);
-        leaves.retain(|leaf| {
-            let objection = objection(leaf);
+        let mut heaps = heaps(&relation);
+        heaps.retain(|heap| {
+            let objection = objection(heap);
             if let Some((what, _)) = objection {
-                pg::inform(pg_sys::NOTICE, || format!("skipping {}, which is {what}", leaf.name()));
+                pg::inform(pg_sys::NOTICE, || format!("skipping {}, which is {what}", heap.name()));
             }
-            objection.is_none() && leaf.kind() != b'p'
+            objection.is_none() && heap.kind() != b'p'
         });
-        leaves.iter().for_each(require_contents);
-        Self { relation, leaves }
+        heaps.iter().for_each(require_contents);
+        Self { relation, heaps }
     }
 
     /// A key's column, in the key's collation. The index's grants are checked already.
@@ -173,19 +173,19 @@ impl Table {
     }
 
     pub fn pages(&self) -> u64 {
-        self.leaves.iter().map(Relation::pages).sum()
+        self.heaps.iter().map(Relation::pages).sum()
     }
 
-    /// Calls `read` with the leaves, all under one snapshot. Every lock is to be taken by now.
-    pub fn read<T>(&self, read: impl FnOnce(&[Leaf]) -> T) -> T {
+    /// Calls `read` with the heaps, all under one snapshot. Every lock is to be taken by now.
+    pub fn read<T>(&self, read: impl FnOnce(&[Heap]) -> T) -> T {
         let policy = Policy::of(&self.relation);
         let snapshot = Snapshot::take();
-        let mut leaves = Vec::new();
-        leaves.try_reserve_exact(self.leaves.len()).or_raise();
-        leaves.extend(
-            self.leaves.iter().map(|leaf| Leaf::new(self, leaf, &snapshot, policy.as_ref())),
+        let mut heaps = Vec::new();
+        heaps.try_reserve_exact(self.heaps.len()).or_raise();
+        heaps.extend(
+            self.heaps.iter().map(|heap| Heap::new(self, heap, &snapshot, policy.as_ref())),
         );
-        read(&leaves)
+        read(&heaps)
     }
 }
 
@@ -229,18 +229,18 @@ fn require_table(relation: &Relation) {
     }
 }
 
-/// Raises the error that a `SELECT` would, if the leaf's file does not hold its rows.
-fn require_contents(leaf: &Relation) {
-    let class = leaf.class();
+/// Raises the error that a `SELECT` would, if the heap's file does not hold its rows.
+fn require_contents(heap: &Relation) {
+    let class = heap.class();
     if !class.relispopulated {
-        let message = format!("materialized view {} has not been populated", leaf.name());
+        let message = format!("materialized view {} has not been populated", heap.name());
         Report::new(SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
             .hint("Use the REFRESH MATERIALIZED VIEW command.")
             .raise();
     }
     // SAFETY: this only reads the server's state.
     if class.relpersistence as u8 != b'p' && unsafe { pg_sys::RecoveryInProgress() } {
-        let message = format!("unlogged table {} cannot be read during recovery", leaf.name());
+        let message = format!("unlogged table {} cannot be read during recovery", heap.name());
         Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
     }
 }

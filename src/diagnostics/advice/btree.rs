@@ -40,7 +40,7 @@ impl Usage {
 }
 
 /// Something that gains from the table's present order.
-pub struct Stake {
+pub struct Beneficiary {
     pub name: String,
     /// Its first column's number, or 0 for an expression.
     pub column: i16,
@@ -56,7 +56,7 @@ pub struct Proposal {
     ddl: String,
 }
 
-pub fn stake(index: &Index, locality: &Locality, usage: Usage) -> Option<Stake> {
+pub fn beneficiary(index: &Index, locality: &Locality, usage: Usage) -> Option<Beneficiary> {
     let scan = locality
         .scans
         .iter()
@@ -65,12 +65,12 @@ pub fn stake(index: &Index, locality: &Locality, usage: Usage) -> Option<Stake> 
     let table_pages = index.table.pages() as f64;
     let at_random = |scan: &Scan| table_pages * (1.0 - (-(scan.rows as f64) / table_pages).exp());
     let loss = usage.typical(locality).map_or(0.0, |it| (at_random(&it) - it.heap_pages).max(0.0));
-    let stake = Stake {
+    let beneficiary = Beneficiary {
         name: index.definition.name.clone(),
         column: index.definition.columns[0],
         pages: usage.scans * loss,
     };
-    (at_random(scan) > 2.0 * scan.heap_pages).then_some(stake)
+    (at_random(scan) > 2.0 * scan.heap_pages).then_some(beneficiary)
 }
 
 pub fn proposal(index: &Index, locality: &Locality, usage: Usage) -> Option<Proposal> {
@@ -87,9 +87,9 @@ pub fn proposal(index: &Index, locality: &Locality, usage: Usage) -> Option<Prop
 
 impl Proposal {
     /// The advice and the pages that it would save in all, if that is worth what it spoils.
-    pub fn weigh<'s>(&self, stakes: impl Iterator<Item = &'s Stake>) -> Option<(Advice, f64)> {
-        let spoilt: Vec<&Stake> =
-            stakes.filter(|it| it.column != self.column || it.column == 0).collect();
+    pub fn weigh<'s>(&self, beneficiaries: impl Iterator<Item = &'s Beneficiary>) -> Option<(Advice, f64)> {
+        let spoilt: Vec<&Beneficiary> =
+            beneficiaries.filter(|it| it.column != self.column || it.column == 0).collect();
         let loss: f64 = spoilt.iter().map(|it| it.pages).sum();
         (self.saving > MARGIN * loss).then_some(())?;
         let names: Vec<&str> = spoilt.iter().map(|it| it.name.as_str()).collect();

@@ -3,10 +3,10 @@
 use pgrx::pg_sys::Oid;
 
 use super::{Advice, Finding, USEFUL, percent, statements};
-use crate::diagnostics::access::{Attribute, Definition, Index, Leaf, Method, Table};
+use crate::diagnostics::access::{Attribute, Definition, Index, Heap, Method, Table};
 use crate::diagnostics::measure::brin::classes::{Class, Summary};
 use crate::diagnostics::measure::brin::survey::{Candidate, Survey, Wanted};
-use crate::diagnostics::measure::prices::Outlook;
+use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
 use crate::pg::text;
 
@@ -36,7 +36,7 @@ impl Existing {
         let existing = |it: &Definition| {
             let index = Index::open(table, it.oid);
             let pages_per_range = index.read(|pairs| {
-                pairs.first().map(|(leaf, own)| leaf.coverage(own).pages_per_range)
+                pairs.first().map(|(heap, own)| heap.coverage(own).pages_per_range)
             })?;
             Some(Self {
                 oid: it.oid,
@@ -85,10 +85,10 @@ pub fn advise(
         Wanted { attribute, even_if_wide: request.even_if_wide && !classes.is_empty(), classes }
     };
     let wanted: Vec<Wanted> = attributes.iter().map(wanted).collect();
-    table.read(|leaves| {
-        let leaves: Vec<&Leaf> = leaves.iter().collect();
-        let surveys = Survey::of_all(&leaves, &wanted, request.fraction, request.exact, progress);
-        let largest = leaves.iter().max_by_key(|leaf| leaf.pages);
+    table.read(|heaps| {
+        let heaps: Vec<&Heap> = heaps.iter().collect();
+        let surveys = Survey::of_all(&heaps, &wanted, request.fraction, request.exact, progress);
+        let largest = heaps.iter().max_by_key(|heap| heap.pages);
         let verdict = |((wanted, survey), existing): ((&Wanted, Survey), Vec<Existing>)| {
             (request.even_if_wide || !survey.is_wide).then_some(())?;
             let attribute = wanted.attribute;
@@ -106,8 +106,8 @@ pub fn advise(
                 )),
                 None if attribute.order.is_none() => Advice::new("Its type has no order to predict from, so build the index and ask brin_health."),
                 None => Advice::new("No values were found, so there is nothing to index."),
-                Some((leaf, best)) => column.objection(best, &existing).map_or_else(
-                    || column.build(best, Outlook::new(leaf, leaf.correlation(attribute))),
+                Some((heap, best)) => column.objection(best, &existing).map_or_else(
+                    || column.build(best, PlannerView::new(heap, heap.correlation(attribute))),
                     Advice::new,
                 ),
             };
@@ -189,7 +189,7 @@ impl Column<'_> {
         })
     }
 
-    fn build(&self, best: &Candidate, planner: Outlook) -> Advice {
+    fn build(&self, best: &Candidate, planner: PlannerView) -> Advice {
         let Self { survey, .. } = *self;
         let index = (best.pages_per_range, best.index_pages / survey.pages);
         let is_ignored = planner.ignores_brin(survey.rows / survey.pages, index, self.fraction);

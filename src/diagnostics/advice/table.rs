@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use pgrx::pg_sys::Oid;
 
-use super::btree::{self, Proposal, Stake, Usage};
+use super::btree::{self, Proposal, Beneficiary, Usage};
 use super::column::{self, Request};
 use super::{Advice, Finding, USEFUL, health};
 use crate::diagnostics::access::{Definition, Index, Method, Table};
@@ -41,22 +41,22 @@ impl Entry {
 #[derive(Default)]
 struct Review {
     entries: Vec<Entry>,
-    stakes: Vec<Stake>,
+    beneficiaries: Vec<Beneficiary>,
     proposals: Vec<(Oid, String, Proposal)>,
-    /// How many times as large the table is as the leaves that are read.
+    /// How many times as large the table is as the heaps that are read.
     scale: f64,
 }
 
-/// `leaves` are the ones to read, of a table that is `scale` times as large.
+/// `heaps` are the ones to read, of a table that is `scale` times as large.
 pub fn review(
     oid: Oid,
-    (leaves, scale): (&[Oid], f64),
+    (heaps, scale): (&[Oid], f64),
     deadline: Option<Instant>,
     progress: &mut Progress,
 ) -> Vec<Entry> {
     let mut review = Review { scale, ..Default::default() };
     let outcome = attempt(deadline, || {
-        let table = Table::part(oid, leaves);
+        let table = Table::part(oid, heaps);
         progress.step(|| format!("measuring {}", table.relation.name()));
         // The caller has not chosen the table, and so has not chosen to run its policies' code.
         table.refuse_policies();
@@ -65,30 +65,30 @@ pub fn review(
         for definition in indexes.iter().filter(|it| it.method.is_some()) {
             if let Err(failure) = attempt(deadline, || review.index(&table, definition, progress)) {
                 review.entries.push(Entry::failed(Some(definition.oid), failure));
-                unknown.push(Stake {
+                unknown.push(Beneficiary {
                     name: format!("perhaps {}", definition.name),
                     column: definition.columns[0],
                     pages: 0.0,
                 });
             }
         }
-        for (leaf, definition) in
+        for (heap, definition) in
             table.partitions_indexes().iter().filter(|it| it.1.method.is_some())
         {
             let mut own = Review { scale: 1.0, ..Default::default() };
             let outcome = attempt(deadline, || {
-                let leaf = Table::part(*leaf, &[*leaf]);
-                leaf.refuse_policies();
-                own.index(&leaf, definition, progress);
+                let heap = Table::part(*heap, &[*heap]);
+                heap.refuse_policies();
+                own.index(&heap, definition, progress);
             });
             review.entries.append(&mut own.entries);
             review.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
-            review.stakes.extend(own.stakes.into_iter().map(|it| Stake { column: 0, ..it }));
+            review.beneficiaries.extend(own.beneficiaries.into_iter().map(|it| Beneficiary { column: 0, ..it }));
         }
         if let Err(failure) = attempt(deadline, || review.columns(&table, &indexes, progress)) {
             review.entries.push(Entry::failed(None, failure));
         }
-        review.stakes.append(&mut unknown);
+        review.beneficiaries.append(&mut unknown);
         review.choose_cluster();
     });
     review.entries.extend(outcome.err().map(|failure| Entry::failed(None, failure)));
@@ -117,7 +117,7 @@ impl Review {
         let usage = Usage::of(&index);
         if definition.method == Some(Method::BTree) {
             let (key, locality) = (index.key(0).text, locality::measure(&index, Some(INDEX_PAGES)));
-            self.stakes.extend(btree::stake(&index, &locality, usage));
+            self.beneficiaries.extend(btree::beneficiary(&index, &locality, usage));
             if let Some(advice) = btree::mispricing(&index, &locality, usage) {
                 self.add(Some(oid), &key, advice, 1.0);
             }
@@ -138,7 +138,7 @@ impl Review {
             keys.iter().zip(&definition.columns).find(|it| at_best(it.0) <= USEFUL)
         {
             let pages = usage.scans.max(1.0) * (1.0 - at_best(key)) * key.pages;
-            self.stakes.push(Stake { name, column, pages });
+            self.beneficiaries.push(Beneficiary { name, column, pages });
         }
     }
 
@@ -164,7 +164,7 @@ impl Review {
             .into_iter()
             .filter(|it| it.advice.finding.is_some())
         {
-            self.stakes.push(Stake {
+            self.beneficiaries.push(Beneficiary {
                 name: format!("the order of {}", text::quoted(&verdict.name)),
                 column: 0,
                 pages: 0.0,
@@ -177,7 +177,7 @@ impl Review {
         let proposals = std::mem::take(&mut self.proposals);
         let weighed = proposals
             .into_iter()
-            .filter_map(|(oid, key, it)| Some((oid, key, it.weigh(self.stakes.iter())?)));
+            .filter_map(|(oid, key, it)| Some((oid, key, it.weigh(self.beneficiaries.iter())?)));
         if let Some((oid, key, (advice, _))) = weighed.max_by(|a, b| a.2.1.total_cmp(&b.2.1)) {
             self.add(Some(oid), &key, advice, 1.0);
         }

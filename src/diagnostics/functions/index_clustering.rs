@@ -16,12 +16,12 @@ fn index_clustering(call: Call) -> Option<Datum> {
     let oid = oid_argument(call, 0)?;
     let table = Table::of_index(oid, Method::BTree);
     Index::open(&table, oid).read(|pairs| {
-        for &(leaf, index) in pairs {
-            let [rows, switches, ideal] = measure(index, leaf, &mut progress);
+        for &(heap, index) in pairs {
+            let [rows, switches, ideal] = measure(index, heap, &mut progress);
             let ratio = (rows > 0).then(|| switches.max(1) as f64 / ideal.max(1) as f64);
             result.push([
                 Field::regclass(index.oid()),
-                Field::regclass(leaf.relation.oid()),
+                Field::regclass(heap.relation.oid()),
                 Field::of(rows),
                 Field::of(switches),
                 Field::of(ideal),

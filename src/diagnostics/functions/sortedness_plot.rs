@@ -4,7 +4,7 @@ use pgrx::pg_sys::Datum;
 
 use super::arguments::{int_argument, oid_argument};
 use crate::diagnostics::access::Table;
-use crate::diagnostics::measure::picture::{Grid, Strip};
+use crate::diagnostics::measure::picture::{Grid, AppendedHeaps};
 use crate::pg::{Call, Field, OwnedContext, Report, ResultSet, sql_function, text};
 use crate::rows::Rows;
 use crate::storage::{Pool, with_workspace};
@@ -27,9 +27,9 @@ unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
     let name = unsafe { text::from_datum(name) };
     let size = [int_argument(call, 2, "width", 1, 1000), int_argument(call, 3, "height", 1, 1000)];
     let attributes = named.ordered_attributes(Some(std::slice::from_ref(&name)));
-    named.read(|leaves| {
+    named.read(|heaps| {
         let (name, column) = (text::quoted(&name), attributes[0].column());
-        let table = Strip::new(leaves, &attributes);
+        let table = AppendedHeaps::new(heaps, &attributes);
         let memory = OwnedContext::new();
         let mut rows = Rows::keyed(Pool::of(memory.get(), None), column);
         let scope = if table.read(&mut rows) { "sampled rows" } else { "rows" };

@@ -12,7 +12,7 @@ use crate::pg::{Call, Field, OrRaise, Report, ResultSet, attempt, sql_function, 
 use crate::storage::BLOCK_SIZE;
 
 /// Of a table's partitions, at most this many are locked and read.
-const MAX_LEAVES: usize = 64;
+const MAX_HEAPS: usize = 64;
 
 sql_function!(inversions_sortedness_report, sortedness_report);
 
@@ -31,7 +31,7 @@ unsafe fn sortedness_report(call: Call) -> Option<Datum> {
     tables.sort_by_key(|it| (std::cmp::Reverse(it.pages), it.oid.to_u32()));
     let (mut entries, mut progress) = (Vec::new(), Progress::new("sortedness_report"));
     for table in tables {
-        let found = review(table.oid, (&table.leaves, table.scale), deadline, &mut progress);
+        let found = review(table.oid, (&table.heaps, table.scale), deadline, &mut progress);
         entries.try_reserve(found.len()).or_raise();
         entries.extend(found.into_iter().map(|entry| (table.oid, entry)));
     }
@@ -71,30 +71,30 @@ unsafe fn deadline(limit: Option<Datum>) -> Option<Instant> {
     Instant::now().checked_add(Duration::try_from_secs_f64(seconds).ok()?)
 }
 
-/// A table, and the leaves that stand for it.
+/// A table, and the heaps that stand for it.
 struct Target {
     oid: Oid,
     /// `None` if its size is not known.
     pages: Option<u64>,
-    leaves: Vec<Oid>,
+    heaps: Vec<Oid>,
     scale: f64,
 }
 
 impl Target {
-    /// Of many leaves, takes those that hold evenly spaced pages of the whole.
+    /// Of many heaps, takes those that hold evenly spaced pages of the whole.
     fn new(oid: Oid) -> Self {
-        let Ok(sizes) = attempt(None, || census::leaf_pages(oid)) else {
-            return Self { oid, pages: None, leaves: vec![oid], scale: 1.0 };
+        let Ok(sizes) = attempt(None, || census::heap_sizes(oid)) else {
+            return Self { oid, pages: None, heaps: vec![oid], scale: 1.0 };
         };
         let weight = |pages: Option<u64>| pages.unwrap_or(1);
         let (total, mut before, mut chosen) =
             (sizes.iter().map(|it| weight(it.1)).sum::<u64>().max(1), 0, 0);
-        let part = |page: u64| page * MAX_LEAVES as u64 / total;
-        let mut leaves = Vec::new();
-        for &(leaf, pages) in &sizes {
+        let part = |page: u64| page * MAX_HEAPS as u64 / total;
+        let mut heaps = Vec::new();
+        for &(heap, pages) in &sizes {
             let after = before + weight(pages);
-            if sizes.len() <= MAX_LEAVES || part(after) > part(before) {
-                leaves.push(leaf);
+            if sizes.len() <= MAX_HEAPS || part(after) > part(before) {
+                heaps.push(heap);
                 chosen += weight(pages);
             }
             before = after;
@@ -102,7 +102,7 @@ impl Target {
         Self {
             oid,
             pages: sizes.iter().map(|it| it.1).sum(),
-            leaves,
+            heaps,
             scale: total as f64 / chosen.max(1) as f64,
         }
     }

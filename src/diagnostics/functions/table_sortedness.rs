@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Datum;
 
 use super::arguments::{column_names, exact_argument, int_argument, oid_argument};
-use crate::diagnostics::access::{Attribute, Leaf, Table};
+use crate::diagnostics::access::{Attribute, Heap, Table};
 use crate::diagnostics::advice::column::{clustered_before, unique_on};
 use crate::diagnostics::advice::order::{Circumstances, needs_survey, sentence};
 use crate::diagnostics::measure::brin::classes::{Class, Summary};
@@ -33,17 +33,17 @@ unsafe fn table_sortedness(call: Call) -> Option<Datum> {
         classes: Class::all_for(Attribute::type_oid(attribute)),
         even_if_wide: false,
     };
-    named.read(|leaves| {
-        for leaf in leaves.iter().filter(|_| !attributes.is_empty()) {
+    named.read(|heaps| {
+        for heap in heaps.iter().filter(|_| !attributes.is_empty()) {
             OwnedContext::new().scratch(|| {
-                let mut orders = measure(leaf, &attributes, plan, &mut progress);
+                let mut orders = measure(heap, &attributes, plan, &mut progress);
                 for (attribute, found) in attributes.iter().zip(&mut orders) {
-                    correct_for_inclusion(leaf, wanted(attribute), found, plan, &mut progress);
+                    correct_for_inclusion(heap, wanted(attribute), found, plan, &mut progress);
                 }
                 let doubtful = attributes.iter().zip(&orders).filter(|it| needs_survey(it.1));
                 let doubtful: Vec<Wanted> = doubtful.map(|it| wanted(it.0)).collect();
                 let mut surveys =
-                    Survey::of_all(&[leaf], &doubtful, 0.0, false, &mut progress).into_iter();
+                    Survey::of_all(&[heap], &doubtful, 0.0, false, &mut progress).into_iter();
                 for (attribute, found) in attributes.iter().zip(&orders) {
                     let survey = needs_survey(found).then(|| surveys.next()).flatten();
                     let circumstances = Circumstances {
@@ -55,7 +55,7 @@ unsafe fn table_sortedness(call: Call) -> Option<Datum> {
                         lead: clustered_before(&named, &indexes, attribute.number()),
                         survey: survey.as_ref(),
                     };
-                    result.push(row(leaf, attribute, found, &sentence(found, &circumstances)));
+                    result.push(row(heap, attribute, found, &sentence(found, &circumstances)));
                 }
             });
         }
@@ -65,7 +65,7 @@ unsafe fn table_sortedness(call: Call) -> Option<Datum> {
 
 /// The default class of a range or a network address does not go by its order.
 fn correct_for_inclusion(
-    leaf: &Leaf,
+    heap: &Heap,
     mut wanted: Wanted,
     found: &mut Order,
     (pages_per_range, exact): (u64, bool),
@@ -75,22 +75,22 @@ fn correct_for_inclusion(
     let by_inclusion = wanted.classes.first().is_some_and(|it| it.summary == Summary::Inclusion);
     let Some(layout) = found.layout.as_mut().filter(|_| by_inclusion) else { return };
     let wanted = [Wanted { even_if_wide: true, ..wanted }];
-    let sample = Sample::take(&[leaf], &wanted, pages_per_range, exact, progress);
+    let sample = Sample::take(&[heap], &wanted, pages_per_range, exact, progress);
     if let Some(index) = Survey::new(&sample, 0, &wanted[0].classes, &[pages_per_range], 0.0).best()
     {
         (layout.read_share, layout.trimmed_read_share) = (index.read, index.read.value);
     }
 }
 
-fn row(leaf: &Leaf, attribute: &Attribute, found: &Order, advice: &str) -> [Field; 10] {
+fn row(heap: &Heap, attribute: &Attribute, found: &Order, advice: &str) -> [Field; 10] {
     let (score, share) =
         (found.layout.and_then(|it| it.score), found.layout.map(|it| it.read_share));
     [
-        Field::regclass(leaf.relation.oid()),
+        Field::regclass(heap.relation.oid()),
         Field::text(&attribute.name),
         Field::of(found.rows_read as i64),
         Field::of(found.is_sampled),
-        Field::of(leaf.shown_correlation(attribute)),
+        Field::of(heap.shown_correlation(attribute)),
         Field::of(score.map(|it| it.value)),
         Field::of(score.map(|it| it.error)),
         Field::of(share.map(|it| it.value)),

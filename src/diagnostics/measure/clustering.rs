@@ -1,22 +1,22 @@
 //! How often a scan in index order changes heap page.
 
 use super::packer::{Lengths, Packer};
-use crate::diagnostics::access::{Leaf, Relation};
+use crate::diagnostics::access::{Heap, Relation};
 use crate::diagnostics::progress::Progress;
 
 /// The index's rows, and its page switches now and at best.
-pub fn measure(index: &Relation, leaf: &Leaf, progress: &mut Progress) -> [i64; 3] {
-    let (mut lengths, mut packer) = (Lengths::new(leaf.relation), Packer::new(leaf.relation));
+pub fn measure(index: &Relation, heap: &Heap, progress: &mut Progress) -> [i64; 3] {
+    let (mut lengths, mut packer) = (Lengths::new(heap.relation), Packer::new(heap.relation));
     let (mut occupied, mut last_occupied) = (0, None);
     let (mut rows, mut visits, mut last_visited) = (0, 0, None);
     progress.step(|| format!("walking {}", index.name()));
-    leaf.entries(
+    heap.entries(
         index,
         |page, row| {
             occupied += u64::from(last_occupied.replace(page) != Some(page));
             progress
-                .row(|| format!("read {}% of {}", 100 * page / leaf.pages, leaf.relation.name()));
-            // SAFETY: the slot holds a row of the leaf.
+                .row(|| format!("read {}% of {}", 100 * page / heap.pages, heap.relation.name()));
+            // SAFETY: the slot holds a row of the heap.
             unsafe { lengths.of(row) }
         },
         |page, length| {
@@ -26,6 +26,6 @@ pub fn measure(index: &Relation, leaf: &Leaf, progress: &mut Progress) -> [i64; 
         },
     );
     // Hidden rows and columns would be packed too, and the caller may learn nothing of them.
-    let ideal = if leaf.shows_everything() { packer.pages } else { occupied };
+    let ideal = if heap.shows_everything() { packer.pages } else { occupied };
     [rows, visits.saturating_sub(1), ideal.saturating_sub(1)].map(|count| count as i64)
 }

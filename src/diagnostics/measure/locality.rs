@@ -9,8 +9,8 @@ use inversions_core::{Source, Tape};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::prices::{Outlook, Prices};
-use crate::diagnostics::access::{Index, Leaf, Leaves, Relation};
+use super::costs::{PlannerView, PageCosts};
+use crate::diagnostics::access::{Index, Heap, LeafPages, Relation};
 use crate::pg::OrRaise;
 use crate::rows::Sequence;
 use crate::settings;
@@ -23,7 +23,7 @@ const SIZES: usize = 13;
 const RECENT: u64 = 32;
 
 /// Of many partitions, at least this many are read.
-const MIN_LEAVES: u64 = 8;
+const MIN_HEAPS: u64 = 8;
 
 /// A sample is a few long stretches of entries, and many that are a sixty-fourth as long.
 const LONG_STRETCHES: usize = 6;
@@ -43,35 +43,35 @@ pub struct Scan {
 pub struct Locality {
     pub scans: Vec<Scan>,
     pub entries: f64,
-    /// `None` if no leaf has the index.
-    pub planner: Option<Outlook>,
+    /// `None` if no heap has the index.
+    pub planner: Option<PlannerView>,
 }
 
 /// `budget` is about how many pages of the index to read, or `None` for all.
 pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
     let key = index.key(0);
-    let correlation = |leaf: &Leaf, own: &Relation| {
+    let correlation = |heap: &Heap, own: &Relation| {
         key.attribute
             .as_ref()
-            .map_or_else(|| leaf.expression_correlation(own, 0), |it| leaf.correlation(it))
+            .map_or_else(|| heap.expression_correlation(own, 0), |it| heap.correlation(it))
     };
     index.read(|pairs| {
         let all_pages: u64 = pairs.iter().map(|pair| pair.1.pages()).sum();
-        let most = (pairs.len() as u64 / MIN_LEAVES).max(1);
+        let most = (pairs.len() as u64 / MIN_HEAPS).max(1);
         let step = budget.map_or(1, |budget| all_pages.div_ceil(budget).clamp(1, most));
         let chosen = pairs.iter().skip(step as usize / 2).step_by(step as usize);
         let chosen_pages = chosen.clone().map(|pair| pair.1.pages()).sum::<u64>().max(1);
         let (mut scans, mut entries) = ([Scan::default(); SIZES], 0.0);
-        for &(leaf, own) in chosen {
+        for &(heap, own) in chosen {
             let curve =
-                Curve::of(leaf, own, budget.map(|budget| budget * own.pages() / chosen_pages));
+                Curve::of(heap, own, budget.map(|budget| budget * own.pages() / chosen_pages));
             // The planner trusts the first key's correlation less if there are more.
-            let correlation = correlation(leaf, own).unwrap_or(0.0)
+            let correlation = correlation(heap, own).unwrap_or(0.0)
                 * if index.definition.columns.len() > 1 { 0.75 } else { 1.0 };
-            let prices = Prices::of(leaf.relation);
+            let costs = PageCosts::of(heap.relation);
             entries += curve.entries;
             for (at, scan) in scans.iter_mut().enumerate().filter(|_| curve.entries > 0.0) {
-                // A scan that is longer than the leaf goes on into others like it.
+                // A scan that is longer than the heap goes on into others like it.
                 let rows = (size(at) as f64).min(curve.entries);
                 let ([pages, jumps], weight) =
                     (curve.at(at), curve.entries * size(at) as f64 / rows);
@@ -82,8 +82,8 @@ pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
                         + (rows - 1.0) * (curve.occupied - 1.0) / (curve.entries - 1.0).max(1.0))
                     .min(pages);
                 scan.planner_cost +=
-                    weight * prices.index_scan(leaf.pages, own.pages(), fetched, correlation);
-                scan.measured_cost += weight * prices.of_pages(pages, jumps);
+                    weight * costs.index_scan(heap.pages, own.pages(), fetched, correlation);
+                scan.measured_cost += weight * costs.of_pages(pages, jumps);
             }
         }
         let all_entries = entries * all_pages as f64 / chosen_pages as f64;
@@ -105,7 +105,7 @@ pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
             planner: pairs
                 .iter()
                 .max_by_key(|pair| pair.0.pages)
-                .map(|&(leaf, own)| Outlook::new(leaf, correlation(leaf, own))),
+                .map(|&(heap, own)| PlannerView::new(heap, correlation(heap, own))),
         }
     })
 }
@@ -114,7 +114,7 @@ fn size(at: usize) -> u64 {
     10u64.pow(at as u32 + 1)
 }
 
-/// The windows of one leaf.
+/// The windows of one heap.
 struct Curve {
     entries: f64,
     /// The heap pages under all of them, and how many of those are not read in sequence.
@@ -128,8 +128,8 @@ struct Curve {
 }
 
 impl Curve {
-    fn of(leaf: &Leaf, index: &Relation, budget: Option<u64>) -> Self {
-        let last = bytemuck::try_zeroed_vec(leaf.pages as usize + 3)
+    fn of(heap: &Heap, index: &Relation, budget: Option<u64>) -> Self {
+        let last = bytemuck::try_zeroed_vec(heap.pages as usize + 3)
             .map_err(|()| inversions_core::Error::OutOfMemory)
             .or_raise();
         let mut curve = Self {
@@ -140,20 +140,20 @@ impl Curve {
             last,
             seen: 0,
         };
-        if let Some(budget) = budget.filter(|&budget| budget < index.pages() && !leaf.hides_rows())
+        if let Some(budget) = budget.filter(|&budget| budget < index.pages() && !heap.hides_rows())
         {
-            curve.sample(leaf, index, budget);
+            curve.sample(heap, index, budget);
             return curve;
         }
         with_workspace(|ws| {
             let mut pages =
                 Tape::new(ws, (1400 * index.pages()).min(settings::work_mem() as u64 / 16))?;
-            if leaf.hides_rows() {
-                leaf.entries(index, |_, _| 0, |page, _| pages.push(page as u32).or_raise());
-            } else if let leaves = &mut Leaves::new(leaf, index)
-                && let Some(first) = leaves.first()
+            if heap.hides_rows() {
+                heap.entries(index, |_, _| 0, |page, _| pages.push(page as u32).or_raise());
+            } else if let heaps = &mut LeafPages::new(heap, index)
+                && let Some(first) = heaps.first()
             {
-                leaves.follow(
+                heaps.follow(
                     first,
                     &mut pages,
                     |pages, page| pages.push(page).or_raise(),
@@ -167,9 +167,9 @@ impl Curve {
         curve
     }
 
-    fn sample(&mut self, leaf: &Leaf, index: &Relation, budget: u64) {
-        let (mut leaves, mut rng) =
-            (Leaves::new(leaf, index), Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
+    fn sample(&mut self, heap: &Heap, index: &Relation, budget: u64) {
+        let (mut heaps, mut rng) =
+            (LeafPages::new(heap, index), Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
         // A page holds a few hundred entries. A long stretch has room for windows of its size to move.
         let long = 10u64.pow((budget * 32).max(1000).ilog10()) / 10 * 13;
         let (mut stretch, mut draws, mut found, mut on_first_pages) = (Vec::new(), 0.0, 0.0, 0.0);
@@ -179,16 +179,16 @@ impl Curve {
             for part in 0..count as u64 {
                 // A long stretch is drawn again if it meets the end of the index.
                 for _ in 0..if smallest == 0 { 1 } else { 8 } {
-                    let start = ((part * leaves.pages + rng.random_range(0..leaves.pages))
+                    let start = ((part * heaps.pages + rng.random_range(0..heaps.pages))
                         / count as u64) as u32;
                     let first_page = std::cell::Cell::new(None);
                     stretch.clear();
-                    if leaves.is_leaf(start) {
+                    if heaps.is_leaf(start) {
                         let push = |stretch: &mut Vec<u32>, page| {
                             stretch.try_reserve(1).or_raise();
                             stretch.push(page);
                         };
-                        leaves.follow(start, &mut stretch, push, |stretch| {
+                        heaps.follow(start, &mut stretch, push, |stretch| {
                             first_page.set(
                                 first_page.get().or((!stretch.is_empty()).then_some(stretch.len())),
                             );
@@ -210,12 +210,12 @@ impl Curve {
                 }
             }
         }
-        self.entries = if found > 0.0 { on_first_pages / draws * leaves.pages as f64 } else { 0.0 };
+        self.entries = if found > 0.0 { on_first_pages / draws * heaps.pages as f64 } else { 0.0 };
         // No more pages are occupied than the largest windows suggest.
         let largest = (0..SIZES).rfind(|&at| self.sums[at][0] > 0.0);
         let [pages, jumps] =
             largest.map_or([1.0; 2], |at| self.at(at).map(|it| it / size(at) as f64));
-        self.occupied = (pages * self.entries).min(leaf.pages as f64);
+        self.occupied = (pages * self.entries).min(heap.pages as f64);
         self.all_jumps = self.occupied * jumps / pages;
     }
 
@@ -252,7 +252,7 @@ impl Curve {
         whole
     }
 
-    /// The mean pages and jumps of a window of this size, or of the whole leaf if that is smaller.
+    /// The mean pages and jumps of a window of this size, or of the whole heap if that is smaller.
     fn at(&self, at: usize) -> [f64; 2] {
         let mean = |at: usize| {
             Some(self.sums[at]).filter(|it| it[0] > 0.0).map(|it| [it[1] / it[0], it[2] / it[0]])

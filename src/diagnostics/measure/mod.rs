@@ -6,5 +6,5 @@ pub mod locality;
 pub mod order;
 mod packer;
 pub mod picture;
-pub mod prices;
+pub mod costs;
 mod sample;

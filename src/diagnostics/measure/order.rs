@@ -1,10 +1,10 @@
-//! The physical order of a leaf's columns, from some or all of its block ranges.
+//! The physical order of a heap's columns, from some or all of its block ranges.
 
 use inversions_core::{BlockRange, Layout, layout};
 use pgrx::pg_sys::Datum;
 
 use super::sample::sample;
-use crate::diagnostics::access::{Attribute, Leaf, PAGE, places};
+use crate::diagnostics::access::{Attribute, Heap, PAGE, places};
 use crate::diagnostics::progress::Progress;
 use crate::pg::{OrRaise, OwnedContext, text};
 use crate::rows::Rows;
@@ -30,7 +30,7 @@ pub struct Order {
     pub layout: Option<Layout>,
     pub rows_read: u64,
     pub is_sampled: bool,
-    /// Block ranges in the whole leaf.
+    /// Block ranges in the whole heap.
     pub ranges: u64,
     /// The share of pages in ranges that have any value.
     pub occupied: f64,
@@ -38,14 +38,14 @@ pub struct Order {
 
 /// Each attribute's figures.
 pub fn measure(
-    leaf: &Leaf,
+    heap: &Heap,
     attributes: &[Attribute],
     (pages_per_range, exact): (u64, bool),
     progress: &mut Progress,
 ) -> Vec<Order> {
     let mut read = |times: Option<u64>| {
-        let (plan, memory) = (Plan::new(leaf, pages_per_range, times), OwnedContext::new());
-        (plan.read(leaf, attributes, Pool::of(memory.get(), None), progress), plan, memory)
+        let (plan, memory) = (Plan::new(heap, pages_per_range, times), OwnedContext::new());
+        (plan.read(heap, attributes, Pool::of(memory.get(), None), progress), plan, memory)
     };
     let mut sample = read((!exact).then_some(1));
     if let Some(times) = sample.1.growth_for(sample.0.filled_ranges) {
@@ -59,7 +59,7 @@ pub fn measure(
             format!(
                 "measuring column {} of {}",
                 text::quoted(&attribute.name),
-                leaf.relation.name()
+                heap.relation.name()
             )
         });
         let table = (plan.all_ranges(), plan.pages);
@@ -82,7 +82,7 @@ pub fn measure(
     orders
 }
 
-/// Which block ranges of a leaf to read.
+/// Which block ranges of a heap to read.
 struct Plan {
     pages: u64,
     pages_per_range: u64,
@@ -100,9 +100,9 @@ struct Read {
 }
 
 impl Plan {
-    /// A sample of so many `times` the usual size, or the whole leaf.
-    fn new(leaf: &Leaf, pages_per_range: u64, times: Option<u64>) -> Self {
-        let mut plan = Self { pages: leaf.pages, pages_per_range, sample: None };
+    /// A sample of so many `times` the usual size, or the whole heap.
+    fn new(heap: &Heap, pages_per_range: u64, times: Option<u64>) -> Self {
+        let mut plan = Self { pages: heap.pages, pages_per_range, sample: None };
         let most = (MAX_SAMPLE_PAGES / pages_per_range).max(MIN_SAMPLE_RANGES);
         let count = SAMPLE_RANGES.max(MIN_SAMPLE_PAGES / pages_per_range).min(most);
         plan.sample = times.and_then(|times| sample(plan.all_ranges(), times * count));
@@ -139,7 +139,7 @@ impl Plan {
 
     fn read(
         &self,
-        leaf: &Leaf,
+        heap: &Heap,
         attributes: &[Attribute],
         pool: &'static Pool,
         progress: &mut Progress,
@@ -170,12 +170,12 @@ impl Plan {
                 }
             }
             progress.row(|| {
-                format!("read {}% of {}", 100 * turn / self.ranges_read(), leaf.relation.name())
+                format!("read {}% of {}", 100 * turn / self.ranges_read(), heap.relation.name())
             });
         };
         match self.sample {
-            None => leaf.read(attributes, std::iter::once(0..self.pages), visit),
-            Some(_) => leaf.read(attributes, spans, visit),
+            None => heap.read(attributes, std::iter::once(0..self.pages), visit),
+            Some(_) => heap.read(attributes, spans, visit),
         }
         Read { rows: rows_read, filled_ranges: ranges_done, columns }
     }

@@ -30,8 +30,8 @@ pub struct Lengths {
 }
 
 impl Lengths {
-    pub fn new(leaf: &Relation) -> Self {
-        let dropped: Vec<bool> = leaf.columns().map(|column| column.attisdropped).collect();
+    pub fn new(heap: &Relation) -> Self {
+        let dropped: Vec<bool> = heap.columns().map(|column| column.attisdropped).collect();
         let mut savings = Vec::new();
         savings.try_reserve_exact(dropped.len()).or_raise();
         savings.resize(dropped.len(), None);
@@ -39,10 +39,10 @@ impl Lengths {
     }
 
     /// # Safety
-    /// `slot` holds a row from a page of the leaf.
+    /// `slot` holds a row from a page of the heap.
     #[inline]
     pub unsafe fn of(&mut self, slot: *mut TupleTableSlot) -> u16 {
-        // SAFETY: the caller's promise. Such a slot has a heap tuple, and the leaf's columns.
+        // SAFETY: the caller's promise. Such a slot has a heap tuple, and the heap's columns.
         unsafe {
             let row = (*slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
             let stored =
@@ -101,8 +101,8 @@ pub struct Packer {
 }
 
 impl Packer {
-    pub fn new(leaf: &Relation) -> Self {
-        Self { reserve: BLOCK_SIZE * (100 - leaf.fill_factor()) / 100, free: 0, pages: 0 }
+    pub fn new(heap: &Relation) -> Self {
+        Self { reserve: BLOCK_SIZE * (100 - heap.fill_factor()) / 100, free: 0, pages: 0 }
     }
 
     pub fn add(&mut self, length: u16) {

@@ -8,7 +8,7 @@ use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
 use pgrx::pg_sys::Datum;
 
 use super::sample::sample;
-use crate::diagnostics::access::{Attribute, Leaf, PAGE, places};
+use crate::diagnostics::access::{Attribute, Heap, PAGE, places};
 use crate::diagnostics::progress::Progress;
 use crate::pg::{OrRaise, text};
 use crate::rows::Rows;
@@ -19,23 +19,23 @@ const RUN_PAGES: u64 = 8;
 
 const LABEL_CHARS: usize = 29;
 
-/// One column of the leaves, laid end to end.
-pub struct Strip<'a> {
-    leaves: &'a [Leaf<'a>],
+/// One column of the heaps, laid end to end.
+pub struct AppendedHeaps<'a> {
+    heaps: &'a [Heap<'a>],
     attributes: &'a [Attribute],
     pub pages: u64,
 }
 
-impl<'a> Strip<'a> {
-    pub fn new(leaves: &'a [Leaf<'a>], attributes: &'a [Attribute]) -> Self {
-        Self { leaves, attributes, pages: leaves.iter().map(|leaf| leaf.pages).sum() }
+impl<'a> AppendedHeaps<'a> {
+    pub fn new(heaps: &'a [Heap<'a>], attributes: &'a [Attribute]) -> Self {
+        Self { heaps, attributes, pages: heaps.iter().map(|heap| heap.pages).sum() }
     }
 
-    /// Each leaf, and its pages among all.
-    fn parts(&self) -> impl Iterator<Item = (&Leaf<'_>, Range<u64>)> {
-        self.leaves.iter().scan(0, |end, leaf| {
-            *end += leaf.pages;
-            Some((leaf, *end - leaf.pages..*end))
+    /// Each heap, and its pages among all.
+    fn parts(&self) -> impl Iterator<Item = (&Heap<'_>, Range<u64>)> {
+        self.heaps.iter().scan(0, |end, heap| {
+            *end += heap.pages;
+            Some((heap, *end - heap.pages..*end))
         })
     }
 
@@ -43,7 +43,7 @@ impl<'a> Strip<'a> {
     pub fn read(&self, rows: &mut Rows) -> bool {
         let runs = sample(self.pages.div_ceil(RUN_PAGES), SAMPLE_RUNS);
         let mut progress = Progress::new("sortedness_plot");
-        for (leaf, pages) in self.parts() {
+        for (heap, pages) in self.parts() {
             let start = places(pages.clone()).start;
             let visit = |place: i64, values: &[Option<Datum>]| {
                 if let Some(value) = values[0] {
@@ -54,8 +54,8 @@ impl<'a> Strip<'a> {
             };
             let within = |run: u64| (run * RUN_PAGES).clamp(pages.start, pages.end) - pages.start;
             match &runs {
-                None => leaf.read(self.attributes, std::iter::once(0..leaf.pages), visit),
-                Some(runs) => leaf.read(
+                None => heap.read(self.attributes, std::iter::once(0..heap.pages), visit),
+                Some(runs) => heap.read(
                     self.attributes,
                     runs.iter().map(|&run| within(run)..within(run + 1)),
                     visit,
@@ -68,10 +68,10 @@ impl<'a> Strip<'a> {
     /// The value at `place`, on one short line.
     pub fn label(&self, place: i64) -> String {
         let mut label = String::new();
-        for (leaf, pages) in self.parts().filter(|part| places(part.1.clone()).contains(&place)) {
+        for (heap, pages) in self.parts().filter(|part| places(part.1.clone()).contains(&place)) {
             let place = place - places(pages).start;
             let page = (place / PAGE) as u64;
-            leaf.read(self.attributes, std::iter::once(page..page + 1), |found, values| {
+            heap.read(self.attributes, std::iter::once(page..page + 1), |found, values| {
                 if let Some(value) = values[0].filter(|_| found == place) {
                     // SAFETY: the value is from this column.
                     label =

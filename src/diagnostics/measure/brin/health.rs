@@ -6,8 +6,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use super::classes::Class;
 use super::reads::UNSEEN;
 use super::survey::{SIZES, Sample, Survey, Wanted};
-use crate::diagnostics::access::{Index, Key, Leaf, Relation};
-use crate::diagnostics::measure::prices::Outlook;
+use crate::diagnostics::access::{Index, Key, Heap, Relation};
+use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
 use crate::pg::{Context, OrRaise};
 use crate::rows::Sequence;
@@ -34,7 +34,7 @@ pub struct Health {
     pub unsummarized: f64,
     pub pages_per_range: u64,
     pub pages: f64,
-    pub planner: Outlook,
+    pub planner: PlannerView,
     /// Whether `ANALYZE` has seen the index, if it has an expression.
     pub is_analysed: bool,
 }
@@ -50,10 +50,10 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
         let Some(&(largest, its_index)) = pairs.iter().max_by_key(|pair| pair.0.pages) else {
             return Vec::new();
         };
-        let leaves: Vec<&Leaf> = pairs.iter().map(|pair| pair.0).collect();
-        let pages = leaves.iter().map(|leaf| leaf.pages).sum::<u64>().max(1);
+        let heaps: Vec<&Heap> = pairs.iter().map(|pair| pair.0).collect();
+        let pages = heaps.iter().map(|heap| heap.pages).sum::<u64>().max(1);
         let unsummarized: u64 =
-            pairs.iter().map(|(leaf, index)| leaf.coverage(index).unsummarized).sum();
+            pairs.iter().map(|(heap, index)| heap.coverage(index).unsummarized).sum();
         let size = largest.coverage(its_index).pages_per_range;
         let count = (RANGES * size / pages).clamp(QUERIES.start, QUERIES.end) as usize;
         let is_predictable = !index.definition.is_partial;
@@ -71,14 +71,14 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
                         classes: classes.iter().chain(&own).cloned().collect(),
                         even_if_wide: true,
                     }];
-                    let mut take = |tract| Sample::take(&leaves, &wanted, tract, false, progress);
-                    let tract = size * (SIZES[SIZES.len() - 1] / size).max(1);
-                    let sample = take(tract);
+                    let mut take = |extent| Sample::take(&heaps, &wanted, extent, false, progress);
+                    let extent = size * (SIZES[SIZES.len() - 1] / size).max(1);
+                    let sample = take(extent);
                     if is_predictable && attribute.order.is_some() {
                         rebuilt = Survey::new(&sample, 0, own.as_slice(), &[size], fraction)
                             .best()
                             .map(|it| it.read);
-                        let apart = (!tract.is_multiple_of(SIZES[SIZES.len() - 1]))
+                        let apart = (!extent.is_multiple_of(SIZES[SIZES.len() - 1]))
                             .then(|| take(SIZES[SIZES.len() - 1]));
                         others = Some(Survey::new(
                             apart.as_ref().unwrap_or(&sample),
@@ -89,9 +89,9 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
                         ));
                     }
                     unseen =
-                        if sample.is_whole { 0.0 } else { UNSEEN / sample.tracts.len() as f64 };
+                        if sample.is_whole { 0.0 } else { UNSEEN / sample.extents.len() as f64 };
                     (
-                        from_sample(&leaves, &sample, &wanted[0], fraction, count),
+                        from_sample(&heaps, &sample, &wanted[0], fraction, count),
                         largest.correlation(attribute),
                     )
                 }
@@ -109,7 +109,7 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
                 pages_per_range: size,
                 pages: pages as f64,
                 is_analysed: its_index.is_analysed(),
-                planner: Outlook::new(largest, correlation),
+                planner: PlannerView::new(largest, correlation),
             }
         };
         (0..index.definition.columns.len()).map(health).collect()
@@ -118,17 +118,17 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
 
 /// Queries whose values are evenly spaced in rank, in ascending order.
 fn from_sample(
-    leaves: &[&Leaf],
+    heaps: &[&Heap],
     sample: &Sample,
     wanted: &Wanted,
     fraction: f64,
     count: usize,
 ) -> Vec<Query> {
     let (values, lasting) = (&sample.columns[0], Context::current());
-    let probes = with_workspace(|ws| {
+    let quantiles = with_workspace(|ws| {
         let keys = values.rows.reader(ws)?.values(None)?;
         let mut keys = Sequence::new(&*keys);
-        Ok(sample.probes(values, VALUES, |at| keys.at(at).or_raise()))
+        Ok(sample.quantiles(values, VALUES, |at| keys.at(at).or_raise()))
     });
     let mut ends = Vec::new();
     ends.try_reserve_exact(values.per_page.len()).or_raise();
@@ -137,16 +137,16 @@ fn from_sample(
     );
     // The sample kept only keys, so each value is read again from its page.
     let value_of = |at: usize| {
-        let probe = probes[at.min(probes.len() - 1)];
-        let (tract, read) =
-            (&sample.tracts[probe.tract], ends.partition_point(|&end| end <= probe.number));
-        let (page, mut found) = (tract.pages.start + (read - tract.first) as u64, None);
+        let quantile = quantiles[at.min(quantiles.len() - 1)];
+        let (extent, read) =
+            (&sample.extents[quantile.extent], ends.partition_point(|&end| end <= quantile.number));
+        let (page, mut found) = (extent.pages.start + (read - extent.first) as u64, None);
         let mut number = ends[read] - u64::from(values.per_page[read]);
-        leaves[tract.leaf].read(
+        heaps[extent.heap].read(
             std::slice::from_ref(wanted.attribute),
             std::iter::once(page..page + 1),
             |_, row| {
-                if let Some(value) = row[0].filter(|_| (number += 1, number).1 == probe.number + 1)
+                if let Some(value) = row[0].filter(|_| (number += 1, number).1 == quantile.number + 1)
                 {
                     // SAFETY: the value is from this attribute.
                     found = Some(lasting.enter(|| unsafe { wanted.attribute.copy(value) }));
@@ -156,9 +156,9 @@ fn from_sample(
         found
     };
     let (count, span) =
-        (count.min(probes.len()), (fraction * probes.len() as f64).round() as usize);
+        (count.min(quantiles.len()), (fraction * quantiles.len() as f64).round() as usize);
     let query = |part: usize| {
-        let at = (2 * part + 1) * probes.len() / (2 * count);
+        let at = (2 * part + 1) * quantiles.len() / (2 * count);
         let start = value_of(at)?;
         Some(([start, if span == 0 { start } else { value_of(at + span)? }], 1.0))
     };
@@ -167,17 +167,17 @@ fn from_sample(
 
 /// The same for an expression, which is never evaluated here, from what `ANALYZE` has stored.
 fn from_statistics(
-    pairs: &[(&Leaf, &Relation)],
+    pairs: &[(&Heap, &Relation)],
     (at, key): (usize, &Key),
     fraction: f64,
     count: usize,
 ) -> Vec<Query> {
-    /// Statistics are read from at most this many leaves.
-    const LEAVES: usize = 16;
-    let (chosen, mut queries) = (pairs.iter().step_by(pairs.len().div_ceil(LEAVES)), Vec::new());
+    /// Statistics are read from at most this many heaps.
+    const HEAPS: usize = 16;
+    let (chosen, mut queries) = (pairs.iter().step_by(pairs.len().div_ceil(HEAPS)), Vec::new());
     let each = count / chosen.len();
-    for (leaf, index) in chosen {
-        let (found, pages) = (leaf.distribution(index, at, key.input_type), leaf.pages as f64);
+    for (heap, index) in chosen {
+        let (found, pages) = (heap.distribution(index, at, key.input_type), heap.pages as f64);
         let (bounds, common) = (
             &found.histogram,
             found.common.iter().step_by(found.common.len().div_ceil(each.max(1)).max(1)),
@@ -200,7 +200,7 @@ fn from_statistics(
 
 /// The mean share of `pages` that the index gives for the queries.
 fn ask(
-    pairs: &[(&Leaf, &Relation)],
+    pairs: &[(&Heap, &Relation)],
     (at, key): (usize, &Key),
     queries: &[Query],
     is_range: bool,
@@ -217,7 +217,7 @@ fn ask(
         // SAFETY: the operators are of the key's family, and the values of its type.
         let read: u64 = pairs
             .iter()
-            .map(|(leaf, index)| unsafe { leaf.pages_for(index, (at, key), &conditions) })
+            .map(|(heap, index)| unsafe { heap.pages_for(index, (at, key), &conditions) })
             .sum();
         let (share, weight) = (read as f64 / pages as f64, weight / total);
         value += weight * share;

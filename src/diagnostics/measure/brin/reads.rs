@@ -1,86 +1,86 @@
 //! The share of a table that typical queries read under one index, from the ranges that they hit.
 //!
-//! In a sample, a query's own tract is always there and the others only by chance, so hits in the
-//! two are summed apart and weighed. Leaving out each tract in turn (the jackknife) gives the error.
+//! In a sample, a query's own extent is always there and the others only by chance, so hits in the
+//! two are summed apart and weighed. Leaving out each extent in turn (the jackknife) gives the error.
 
 use std::ops::Range;
 
 use inversions_core::Estimate;
 
-use super::sample::{Probe, Sample};
+use super::sample::{Quantile, Sample};
 use crate::pg::OrRaise;
 
 /// Student's t for 95% at 31 degrees of freedom, which is the fewest that a sample has.
 const T_95: f64 = 2.04;
 
-/// A kind of tract that `m` draws all miss makes up at most this over `m` of the table, with 95%
+/// A kind of extent that `m` draws all miss makes up at most this over `m` of the table, with 95%
 /// confidence.
 pub const UNSEEN: f64 = 3.0;
 
-/// Typical queries: each is from one probe to another, a fixed number further on.
+/// Typical queries: each is from one quantile to another, a fixed number further on.
 pub struct Queries {
-    pub probes: Vec<Probe>,
+    pub quantiles: Vec<Quantile>,
     pub span: usize,
-    /// The probes' numbers here, by tract and then ascending.
-    by_tract: Vec<(usize, usize)>,
-    /// Whether every value is a probe.
+    /// The quantiles' numbers here, by extent and then ascending.
+    by_extent: Vec<(usize, usize)>,
+    /// Whether every value is a quantile.
     are_all: bool,
 }
 
 impl Queries {
-    pub fn new(probes: Vec<Probe>, fraction: f64, values: u64) -> Self {
-        let mut by_tract = Vec::new();
-        by_tract.try_reserve_exact(probes.len()).or_raise();
-        by_tract.extend(probes.iter().map(|probe| probe.tract).zip(0..));
-        by_tract.sort_unstable();
+    pub fn new(quantiles: Vec<Quantile>, fraction: f64, values: u64) -> Self {
+        let mut by_extent = Vec::new();
+        by_extent.try_reserve_exact(quantiles.len()).or_raise();
+        by_extent.extend(quantiles.iter().map(|quantile| quantile.extent).zip(0..));
+        by_extent.sort_unstable();
         Self {
-            span: (fraction * probes.len() as f64).round() as usize,
-            are_all: probes.len() as u64 == values,
-            probes,
-            by_tract,
+            span: (fraction * quantiles.len() as f64).round() as usize,
+            are_all: quantiles.len() as u64 == values,
+            quantiles,
+            by_extent,
         }
     }
 
     /// The queries that want some key from `low` to `high`.
     #[inline]
     pub fn wanting(&self, low: i64, high: i64) -> Range<usize> {
-        let first = self.probes.partition_point(|probe| probe.key < low);
-        let end = first + self.probes[first..].partition_point(|probe| probe.key <= high);
-        (if first < self.probes.len() { first.saturating_sub(self.span) } else { first })..end
+        let first = self.quantiles.partition_point(|quantile| quantile.key < low);
+        let end = first + self.quantiles[first..].partition_point(|quantile| quantile.key <= high);
+        (if first < self.quantiles.len() { first.saturating_sub(self.span) } else { first })..end
     }
 
-    fn of_tract(&self, tract: usize) -> &[(usize, usize)] {
-        let rest = &self.by_tract[self.by_tract.partition_point(|it| it.0 < tract)..];
-        &rest[..rest.partition_point(|it| it.0 == tract)]
+    fn of_extent(&self, extent: usize) -> &[(usize, usize)] {
+        let rest = &self.by_extent[self.by_extent.partition_point(|it| it.0 < extent)..];
+        &rest[..rest.partition_point(|it| it.0 == extent)]
     }
 }
 
 pub struct Reads {
     /// The change in the pages read, from each query to the next.
     steps: Vec<f64>,
-    /// For each tract, its pages that are read by all queries, and by its own.
-    tracts: Vec<[f64; 2]>,
+    /// For each extent, its pages that are read by all queries, and by its own.
+    extents: Vec<[f64; 2]>,
 }
 
 impl Reads {
     pub fn new(sample: &Sample, queries: &Queries) -> Self {
-        let mut reads = Self { steps: Vec::new(), tracts: Vec::new() };
-        reads.steps.try_reserve_exact(queries.probes.len() + 1).or_raise();
-        reads.steps.resize(queries.probes.len() + 1, 0.0);
-        reads.tracts.try_reserve_exact(sample.tracts.len()).or_raise();
-        reads.tracts.resize(sample.tracts.len(), [0.0; 2]);
+        let mut reads = Self { steps: Vec::new(), extents: Vec::new() };
+        reads.steps.try_reserve_exact(queries.quantiles.len() + 1).or_raise();
+        reads.steps.resize(queries.quantiles.len() + 1, 0.0);
+        reads.extents.try_reserve_exact(sample.extents.len()).or_raise();
+        reads.extents.resize(sample.extents.len(), [0.0; 2]);
         reads
     }
 
-    /// Notes that these queries read `pages` of `tract`. `hits` ascend, and may overlap.
+    /// Notes that these queries read `pages` of `extent`. `hits` ascend, and may overlap.
     pub fn add(
         &mut self,
         queries: &Queries,
-        tract: usize,
+        extent: usize,
         pages: f64,
         hits: impl Iterator<Item = Range<usize>>,
     ) {
-        let (own, mut done) = (queries.of_tract(tract), 0);
+        let (own, mut done) = (queries.of_extent(extent), 0);
         for hit in hits {
             let (start, end) = (hit.start.max(done), hit.end.max(done));
             if start < end {
@@ -88,24 +88,24 @@ impl Reads {
                 self.steps[end] -= pages;
                 let own =
                     own.partition_point(|it| it.1 < end) - own.partition_point(|it| it.1 < start);
-                self.tracts[tract][0] += pages * (end - start) as f64;
-                self.tracts[tract][1] += pages * own as f64;
+                self.extents[extent][0] += pages * (end - start) as f64;
+                self.extents[extent][1] += pages * own as f64;
                 done = end;
             }
         }
     }
 
     pub fn share(mut self, sample: &Sample, queries: &Queries) -> Estimate {
-        let (count, all_pages) = (queries.probes.len() as f64, sample.all_pages as f64);
+        let (count, all_pages) = (queries.quantiles.len() as f64, sample.all_pages as f64);
         let mut sum = 0.0;
         self.steps.iter_mut().for_each(|step| *step = (sum += *step, sum).1);
-        let by_query = &self.steps[..queries.probes.len()];
-        let [all, own] = [0, 1].map(|at| self.tracts.iter().map(|it| it[at]).sum::<f64>());
-        let (read, mean_tract) =
-            (sample.pages_read as f64, sample.pages_read as f64 / sample.tracts.len() as f64);
+        let by_query = &self.steps[..queries.quantiles.len()];
+        let [all, own] = [0, 1].map(|at| self.extents.iter().map(|it| it[at]).sum::<f64>());
+        let (read, mean_extent) =
+            (sample.pages_read as f64, sample.pages_read as f64 / sample.extents.len() as f64);
         let share = |own: f64, others: f64, count: f64, read: f64| {
             let weight =
-                if sample.is_whole { 1.0 } else { (all_pages - mean_tract) / (read - mean_tract) };
+                if sample.is_whole { 1.0 } else { (all_pages - mean_extent) / (read - mean_extent) };
             ((own + weight * others) / (count * all_pages)).clamp(0.0, 1.0)
         };
         let value = share(own, all - own, count, read);
@@ -116,10 +116,10 @@ impl Reads {
             variance += squares / count / count + (UNSEEN / T_95 / count).powi(2);
         }
         let mut filled = 0.0;
-        for (at, (tract, [its_all, its_own])) in
-            sample.tracts.iter().zip(self.tracts).enumerate().filter(|_| !sample.is_whole)
+        for (at, (extent, [its_all, its_own])) in
+            sample.extents.iter().zip(self.extents).enumerate().filter(|_| !sample.is_whole)
         {
-            let its = queries.of_tract(at);
+            let its = queries.of_extent(at);
             let others = all
                 - own
                 - (its_all - its_own)
@@ -128,7 +128,7 @@ impl Reads {
                 own - its_own,
                 others,
                 count - its.len() as f64,
-                read - tract.pages.clone().count() as f64,
+                read - extent.pages.clone().count() as f64,
             );
             variance += (1.0 - read / all_pages)
                 * if without.is_nan() { 1.0 } else { (without - value).powi(2) };

@@ -1,6 +1,6 @@
-//! One sample of a table for all its columns: whole tracts of pages, from all over all its leaves.
+//! One sample of a table for all its columns: whole extents of pages, from all over all its heaps.
 //!
-//! A few outliers decide what a range's summary covers, and scattered rows would miss them. A tract
+//! A few outliers decide what a range's summary covers, and scattered rows would miss them. An extent
 //! is a whole number of ranges of each size that is to be tried.
 
 use std::ops::Range;
@@ -12,7 +12,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::classes::{Class, Summary, Support};
-use crate::diagnostics::access::{Attribute, Leaf, PAGE};
+use crate::diagnostics::access::{Attribute, Heap, PAGE};
 use crate::diagnostics::measure::sample::sample;
 use crate::diagnostics::progress::Progress;
 use crate::pg::{Context, OrRaise, OwnedContext};
@@ -20,11 +20,11 @@ use crate::rows::{Column, Field, Form, Order, Rows, Shape, Stored};
 use crate::settings;
 use crate::storage::Pool;
 
-/// A sample is about this many pages, in no fewer and no more tracts than these.
+/// A sample is about this many pages, in no fewer and no more extents than these.
 const PAGES: u64 = 16_384;
-const TRACTS: Range<u64> = 32..1024;
+const EXTENTS: Range<u64> = 32..1024;
 
-/// A sample that is mostly empty tracts grows, to at most this many times its size.
+/// A sample that is mostly empty extents grows, to at most this many times its size.
 const MAX_GROWTH: u64 = 64;
 
 /// A value that is toasted, or longer than this, makes its column a wide one.
@@ -41,15 +41,15 @@ pub struct Wanted<'a> {
     pub even_if_wide: bool,
 }
 
-pub struct Tract {
-    pub leaf: usize,
+pub struct Extent {
+    pub heap: usize,
     pub pages: Range<u64>,
     /// The place of its first page among those read.
     pub first: usize,
 }
 
 pub struct Sample {
-    pub tracts: Vec<Tract>,
+    pub extents: Vec<Extent>,
     pub is_whole: bool,
     /// In the whole table, and among those read.
     pub all_pages: u64,
@@ -78,29 +78,29 @@ pub struct Values {
 
 /// A value that a typical query asks for.
 #[derive(Clone, Copy)]
-pub struct Probe {
+pub struct Quantile {
     pub key: i64,
-    /// Its number among the values, and the tract that it is in.
+    /// Its number among the values, and the extent that it is in.
     pub number: u64,
-    pub tract: usize,
+    pub extent: usize,
 }
 
 impl Sample {
     pub fn take(
-        leaves: &[&Leaf],
+        heaps: &[&Heap],
         wanted: &[Wanted],
-        tract_pages: u64,
+        extent_pages: u64,
         exact: bool,
         progress: &mut Progress,
     ) -> Self {
-        let all: u64 = leaves.iter().map(|leaf| leaf.pages.div_ceil(tract_pages)).sum();
-        let pages: u64 = leaves.iter().map(|leaf| leaf.pages).sum();
-        let count = (PAGES * all / pages.max(1)).clamp(TRACTS.start, TRACTS.end);
+        let all: u64 = heaps.iter().map(|heap| heap.pages.div_ceil(extent_pages)).sum();
+        let pages: u64 = heaps.iter().map(|heap| heap.pages).sum();
+        let count = (PAGES * all / pages.max(1)).clamp(EXTENTS.start, EXTENTS.end);
         let mut read = |count| {
             Self::read(
-                leaves,
+                heaps,
                 wanted,
-                tract_pages,
+                extent_pages,
                 (all, sample(all, count).filter(|_| !exact)),
                 progress,
             )
@@ -114,21 +114,21 @@ impl Sample {
         read(times * count).0
     }
 
-    /// Also says how many tracts had rows.
+    /// Also says how many extents had rows.
     fn read(
-        leaves: &[&Leaf],
+        heaps: &[&Heap],
         wanted: &[Wanted],
         size: u64,
         (all, drawn): (u64, Option<Vec<u64>>),
         progress: &mut Progress,
     ) -> (Self, u64) {
-        let (mut tracts, mut number, mut pages_read) = (Vec::new(), 0, 0);
-        tracts.try_reserve_exact(drawn.as_ref().map_or(all as usize, Vec::len)).or_raise();
-        for (at, leaf) in leaves.iter().enumerate() {
-            for start in (0..leaf.pages).step_by(size as usize) {
-                if drawn.as_ref().is_none_or(|drawn| drawn.get(tracts.len()) == Some(&number)) {
-                    let pages = start..leaf.pages.min(start + size);
-                    tracts.push(Tract { leaf: at, first: pages_read, pages: pages.clone() });
+        let (mut extents, mut number, mut pages_read) = (Vec::new(), 0, 0);
+        extents.try_reserve_exact(drawn.as_ref().map_or(all as usize, Vec::len)).or_raise();
+        for (at, heap) in heaps.iter().enumerate() {
+            for start in (0..heap.pages).step_by(size as usize) {
+                if drawn.as_ref().is_none_or(|drawn| drawn.get(extents.len()) == Some(&number)) {
+                    let pages = start..heap.pages.min(start + size);
+                    extents.push(Extent { heap: at, first: pages_read, pages: pages.clone() });
                     pages_read += pages.count();
                 }
                 number += 1;
@@ -139,9 +139,9 @@ impl Sample {
         columns.extend(wanted.iter().map(|it| Values::new(it, memory.get(), pages_read)));
         let attributes: Vec<Attribute> = wanted.iter().map(|it| it.attribute.clone()).collect();
         let (mut rows_read, mut filled) = (0, 0);
-        for own in tracts.chunk_by(|a, b| a.leaf == b.leaf) {
-            let (leaf, mut turn, mut last_filled) = (leaves[own[0].leaf], 0, None);
-            leaf.read(&attributes, own.iter().map(|tract| tract.pages.clone()), |place, values| {
+        for own in extents.chunk_by(|a, b| a.heap == b.heap) {
+            let (heap, mut turn, mut last_filled) = (heaps[own[0].heap], 0, None);
+            heap.read(&attributes, own.iter().map(|extent| extent.pages.clone()), |place, values| {
                 let page = (place / PAGE) as u64;
                 while !own[turn].pages.contains(&page) {
                     turn += 1;
@@ -157,15 +157,15 @@ impl Sample {
                     format!(
                         "read {}% of the sample, in {}",
                         100 * at / pages_read,
-                        leaf.relation.name()
+                        heap.relation.name()
                     )
                 });
             });
         }
-        let all_pages = leaves.iter().map(|leaf| leaf.pages).sum();
+        let all_pages = heaps.iter().map(|heap| heap.pages).sum();
         (
             Self {
-                tracts,
+                extents,
                 is_whole: drawn.is_none(),
                 all_pages,
                 pages_read,
@@ -177,37 +177,37 @@ impl Sample {
         )
     }
 
-    /// The number of values on each page of a tract.
-    pub fn per_page<'a>(&self, values: &'a Values, tract: &Tract) -> &'a [u16] {
-        &values.per_page[tract.first..][..tract.pages.clone().count()]
+    /// The number of values on each page of an extent.
+    pub fn per_page<'a>(&self, values: &'a Values, extent: &Extent) -> &'a [u16] {
+        &values.per_page[extent.first..][..extent.pages.clone().count()]
     }
 
     /// Up to `count` of the values, one from each equal part of them, in the order of their keys.
-    pub fn probes(
+    pub fn quantiles(
         &self,
         values: &Values,
         count: u64,
         mut key: impl FnMut(u64) -> i64,
-    ) -> Vec<Probe> {
+    ) -> Vec<Quantile> {
         let (total, mut rng) =
             (values.rows.count, Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
-        let (count, mut probes, mut tract, mut end) = (count.min(total), Vec::new(), 0, 0);
-        probes.try_reserve_exact(count as usize).or_raise();
+        let (count, mut quantiles, mut extent, mut end) = (count.min(total), Vec::new(), 0, 0);
+        quantiles.try_reserve_exact(count as usize).or_raise();
         for number in (0..count)
             .map(|part| rng.random_range(part * total / count..(part + 1) * total / count))
         {
             while end <= number {
                 end += self
-                    .per_page(values, &self.tracts[tract])
+                    .per_page(values, &self.extents[extent])
                     .iter()
                     .map(|&it| u64::from(it))
                     .sum::<u64>();
-                tract += 1;
+                extent += 1;
             }
-            probes.push(Probe { key: key(number), number, tract: tract - 1 });
+            quantiles.push(Quantile { key: key(number), number, extent: extent - 1 });
         }
-        probes.sort_unstable_by_key(|probe| (probe.key, probe.number));
-        probes
+        quantiles.sort_unstable_by_key(|quantile| (quantile.key, quantile.number));
+        quantiles
     }
 }
 

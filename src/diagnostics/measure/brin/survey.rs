@@ -9,7 +9,7 @@ use super::reads::{Queries, Reads};
 use super::sample::Values;
 pub use super::sample::{Sample, Wanted};
 use super::summaries::{Inclusion, Interval, Intervals, Union};
-use crate::diagnostics::access::Leaf;
+use crate::diagnostics::access::Heap;
 use crate::diagnostics::progress::Progress;
 use crate::pg::{self, Context, OrRaise, OwnedContext};
 use crate::rows::{Cursor, Sequence, Stored, to_number};
@@ -36,7 +36,7 @@ pub struct Survey {
     /// Pages in the table, and about how many rows.
     pub pages: f64,
     pub rows: f64,
-    /// The share of pages in tracts that have any value. A query reads no more under any index.
+    /// The share of pages in extents that have any value. A query reads no more under any index.
     pub occupied: f64,
     pub widest: usize,
     pub is_wide: bool,
@@ -45,7 +45,7 @@ pub struct Survey {
 impl Survey {
     /// A survey of each column, at every size, from one sample.
     pub fn of_all(
-        leaves: &[&Leaf],
+        heaps: &[&Heap],
         wanted: &[Wanted],
         fraction: f64,
         exact: bool,
@@ -54,7 +54,7 @@ impl Survey {
         if wanted.is_empty() {
             return Vec::new();
         }
-        let sample = Sample::take(leaves, wanted, SIZES[SIZES.len() - 1], exact, progress);
+        let sample = Sample::take(heaps, wanted, SIZES[SIZES.len() - 1], exact, progress);
         let survey = |(at, it): (usize, &Wanted)| {
             let is_skipped = sample.columns[at].is_wide && !it.even_if_wide;
             Self::new(&sample, at, if is_skipped { &[] } else { &it.classes }, &SIZES, fraction)
@@ -62,7 +62,7 @@ impl Survey {
         wanted.iter().enumerate().map(survey).collect()
     }
 
-    /// `sizes` ascend, each divides the next, and the last divides the sample's tracts.
+    /// `sizes` ascend, each divides the next, and the last divides the sample's extents.
     pub fn new(
         sample: &Sample,
         column: usize,
@@ -73,7 +73,7 @@ impl Survey {
         let values = &sample.columns[column];
         let has_values = |it: &&_| sample.per_page(values, it).iter().any(|&count| count > 0);
         let occupied: u64 =
-            sample.tracts.iter().filter(has_values).map(|it| it.pages.end - it.pages.start).sum();
+            sample.extents.iter().filter(has_values).map(|it| it.pages.end - it.pages.start).sum();
         let (pages, read) = (sample.all_pages as f64, sample.pages_read.max(1) as f64);
         let mut survey = Self {
             candidates: Vec::new(),
@@ -153,7 +153,7 @@ impl Trial<'_> {
         let inclusion = inclusion.flatten();
         let count = if inclusion.is_some() { INCLUSION_QUERIES } else { QUERIES };
         let queries = Queries::new(
-            sample.probes(values, count, |at| keys.at(at).or_raise()),
+            sample.quantiles(values, count, |at| keys.at(at).or_raise()),
             fraction,
             values.rows.count,
         );
@@ -176,8 +176,8 @@ impl Trial<'_> {
         let (mut hits, mut number, mut scratch, mut on_page) =
             (Vec::new(), 0, OwnedContext::new(), Vec::new());
         let width = values.bytes as f64 / values.rows.count as f64;
-        for (at, tract) in sample.tracts.iter().enumerate() {
-            let counts = sample.per_page(values, tract);
+        for (at, extent) in sample.extents.iter().enumerate() {
+            let counts = sample.per_page(values, extent);
             scratch.scratch(|| -> Result<()> {
                 for (page, &count) in counts.iter().enumerate() {
                     pg::poll();
@@ -191,7 +191,7 @@ impl Trial<'_> {
                         on_page.push(Interval { keys: [key; 2], places: [place; 2] });
                         number += 1;
                         if let Some((class, cursor)) = inclusion.as_ref().zip(cursor.as_mut()) {
-                            // SAFETY: the value is of the class's type, and lasts for the tract.
+                            // SAFETY: the value is of the class's type, and lasts for the extent.
                             open[0].union = unsafe {
                                 class.merge(
                                     open[0].union,
@@ -237,7 +237,7 @@ impl Trial<'_> {
                                 &queries,
                                 at,
                                 chance * pages,
-                                (chance > 0.0).then_some(0..queries.probes.len()).into_iter(),
+                                (chance > 0.0).then_some(0..queries.quantiles.len()).into_iter(),
                             );
                         }
                         if let Some(above) = above.first_mut() {
@@ -258,13 +258,13 @@ impl Trial<'_> {
         }
 
         let scale = sample.all_pages as f64 / sample.pages_read as f64;
-        let leaves = sample.tracts.last().map_or(1, |tract| tract.leaf + 1) as f64;
+        let heaps = sample.extents.last().map_or(1, |extent| extent.heap + 1) as f64;
         let candidates = tallies.into_iter().enumerate().map(|(at, (reads, bytes))| Candidate {
             class: classes[at % classes.len()].clone(),
             pages_per_range: sizes[at / classes.len()],
             read: reads.share(sample, &queries),
-            // Each leaf's index also has a meta page, and on average half a page of map and of entries spare.
-            index_pages: (scale * bytes / BLOCK_SIZE as f64 + 2.0 * leaves).max(3.0 * leaves),
+            // Each heap's index also has a meta page, and on average half a page of map and of entries spare.
+            index_pages: (scale * bytes / BLOCK_SIZE as f64 + 2.0 * heaps).max(3.0 * heaps),
         });
         Ok(candidates.collect())
     }
@@ -272,7 +272,7 @@ impl Trial<'_> {
     /// The value that each query asks for, in the current memory context.
     fn unions_of(&self, class: &Inclusion, queries: &Queries) -> Result<Vec<Union>> {
         let mut wanted: Vec<(u64, usize)> =
-            queries.probes.iter().map(|it| it.number).zip(0..).collect();
+            queries.quantiles.iter().map(|it| it.number).zip(0..).collect();
         wanted.sort_unstable_by(|a, b| b.cmp(a));
         let mut unions = vec![Union::default(); wanted.len()];
         self.values.rows.values_of(0).each(|number, value| {

@@ -2,27 +2,27 @@
 
 use pgrx::pg_sys;
 
-use crate::diagnostics::access::{Leaf, Relation};
+use crate::diagnostics::access::{Heap, Relation};
 
 /// What a page of one table costs to read.
 #[derive(Clone, Copy)]
-pub struct Prices {
+pub struct PageCosts {
     random: f64,
     sequential: f64,
 }
 
-impl Prices {
+impl PageCosts {
     pub fn of(table: &Relation) -> Self {
-        let mut prices = Self { random: 0.0, sequential: 0.0 };
+        let mut costs = Self { random: 0.0, sequential: 0.0 };
         // SAFETY: this is a catalog look-up.
         unsafe {
             pg_sys::get_tablespace_page_costs(
                 table.tablespace(),
-                &mut prices.random,
-                &mut prices.sequential,
+                &mut costs.random,
+                &mut costs.sequential,
             )
         };
-        prices
+        costs
     }
 
     /// Reading `pages`, of which `jumps` do not follow on from a neighbour.
@@ -50,10 +50,10 @@ impl Prices {
     }
 }
 
-/// What the planner goes by for one key, in the largest leaf.
+/// What the planner goes by for one key, in the largest heap.
 #[derive(Clone, Copy)]
-pub struct Outlook {
-    prices: Prices,
+pub struct PlannerView {
+    costs: PageCosts,
     pages: f64,
     pub correlation: Option<f64>,
     /// Row security keeps the statistics from the caller.
@@ -61,11 +61,11 @@ pub struct Outlook {
     pub needs_analyze: bool,
 }
 
-impl Outlook {
-    pub fn new(leaf: &Leaf, correlation: Option<f64>) -> Self {
-        let (prices, is_hidden) = (Prices::of(leaf.relation), leaf.hides_rows());
-        let needs_analyze = correlation.is_none() && !is_hidden && !leaf.relation.is_analysed();
-        Self { prices, pages: leaf.pages as f64, correlation, is_hidden, needs_analyze }
+impl PlannerView {
+    pub fn new(heap: &Heap, correlation: Option<f64>) -> Self {
+        let (costs, is_hidden) = (PageCosts::of(heap.relation), heap.hides_rows());
+        let needs_analyze = correlation.is_none() && !is_hidden && !heap.relation.is_analysed();
+        Self { costs, pages: heap.pages as f64, correlation, is_hidden, needs_analyze }
     }
 
     /// Whether a sequential scan would look no dearer than a BRIN index, for a query that wants
@@ -77,7 +77,7 @@ impl Outlook {
         (pages_per_range, index_share): (u64, f64),
         fraction: f64,
     ) -> bool {
-        let Self { prices: Prices { random, sequential }, pages, .. } = self;
+        let Self { costs: PageCosts { random, sequential }, pages, .. } = self;
         let (rows, index_pages, correlation) =
             (rows_per_page * pages, index_share * pages, self.correlation.unwrap_or(0.0));
         let ranges = (pages / pages_per_range as f64).ceil().max(1.0);
