@@ -2,9 +2,11 @@
 
 mod allocator;
 mod attempt;
+mod buffer;
 mod call;
 mod catalog;
 mod caught;
+pub mod cost;
 mod error;
 mod expr;
 mod line;
@@ -12,11 +14,14 @@ mod memory;
 mod node;
 pub mod planner;
 mod query;
+pub mod relation;
 mod result;
 mod session;
+mod snapshot;
 pub mod text;
 
 pub use attempt::{Failure, attempt, lock};
+pub use buffer::{LockedBuffer, Page};
 pub(crate) use call::sql_function;
 pub use call::{Call, array_of_oids, to_oid};
 pub use catalog::{
@@ -33,5 +38,7 @@ pub use node::{
     raw_pointers,
 };
 pub use query::{INTERNAL_QUERY, run};
+pub use relation::Relation;
 pub use result::{Field, ResultSet, composite};
 pub use session::{SettingsLevel, may_call, require_execute, with_settings};
+pub use snapshot::Snapshot;

@@ -3,11 +3,11 @@
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
+use super::HeapIndex;
 use super::entries::Uncounted;
-use super::{Key, Heap, Relation};
-use crate::pg::{self, OwnedContext};
+use crate::pg::{self, OwnedContext, Value};
 
 // Before 17, two of these take a snapshot last. Passing one more argument does no harm after.
 unsafe extern "C-unwind" {
@@ -28,41 +28,33 @@ unsafe extern "C-unwind" {
     fn brinRevmapTerminate(map: *mut c_void);
 }
 
-/// How an index divides its heap.
-#[derive(Clone, Copy)]
-pub struct Coverage {
-    pub pages_per_range: u64,
-    /// Pages in ranges that have no summary, which every query reads.
-    pub unsummarized: u64,
-}
+impl HeapIndex<'_> {
+    pub fn pages_per_range(&self) -> u64 {
+        self.walk_map(0).0
+    }
 
-impl Heap<'_> {
-    /// `index` is a BRIN index on this heap.
-    pub fn coverage(&self, index: &Relation) -> Coverage {
-        assert!(index.class().relam == pg_sys::BRIN_AM_OID);
+    /// Pages in ranges that have no summary, which every query reads.
+    pub fn unsummarized_pages(&self) -> u64 {
+        self.walk_map(self.heap.pages).1
+    }
+
+    /// The size of a range, and how many of the first `pages` have no summary.
+    fn walk_map(&self, pages: u64) -> (u64, u64) {
+        use pg_sys::ffi::pg_guard_ffi_boundary as guarded;
+        assert!(self.index.class().relam == pg_sys::BRIN_AM_OID);
         let (mut size, mut buffer, mut unsummarized) = (0, 0, 0);
+        let (mode, none) = (pg_sys::BUFFER_LOCK_SHARE as c_int, null_mut());
         // SAFETY: this is how a scan walks the index's map. A summary comes back with its page
         // locked. Each call may raise an error, so it runs behind the boundary.
         unsafe {
-            let map = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                brinRevmapInitialize(index.raw(), &mut size, null_mut())
-            });
-            for start in (0..self.pages).step_by(size as usize) {
+            let map = guarded(|| brinRevmapInitialize(self.index.raw(), &mut size, none));
+            for start in (0..pages as u32).step_by(size as usize) {
                 pg::poll();
-                let mode = pg_sys::BUFFER_LOCK_SHARE as c_int;
-                let summary = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                    brinGetTupleForHeapBlock(
-                        map,
-                        start as u32,
-                        &mut buffer,
-                        &mut 0,
-                        &mut 0,
-                        mode,
-                        null_mut(),
-                    )
+                let summary = guarded(|| {
+                    brinGetTupleForHeapBlock(map, start, &mut buffer, &mut 0, &mut 0, mode, none)
                 });
                 if summary.is_null() {
-                    unsummarized += u64::from(size).min(self.pages - start);
+                    unsummarized += u64::from(size.min(pages as u32 - start));
                 } else {
                     pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as c_int);
                 }
@@ -70,56 +62,69 @@ impl Heap<'_> {
             if buffer != 0 {
                 pg_sys::ReleaseBuffer(buffer);
             }
-            pg_sys::ffi::pg_guard_ffi_boundary(|| brinRevmapTerminate(map));
+            guarded(|| brinRevmapTerminate(map));
         }
-        Coverage { pages_per_range: size.into(), unsummarized }
+        (size.into(), unsummarized)
     }
 
-    /// The pages that `index` gives for a query with these conditions on key number `at`.
-    ///
-    /// # Safety
-    /// `index` is a BRIN index on this heap. Each condition is an operator of the key's family,
-    /// and a value of the key's type.
-    pub unsafe fn pages_for(
-        &self,
-        index: &Relation,
-        (at, key): (usize, &Key),
-        conditions: &[(Oid, Datum)],
-    ) -> u64 {
+    /// The pages that the index gives for a query on key number `at`, with these operators and
+    /// their right-hand values.
+    pub fn pages_for(&self, at: usize, conditions: &[(Oid, Value)]) -> u64 {
         pg::poll();
-        let _uncounted = Uncounted::new(index);
-        // SAFETY: the caller's promise. This is how the executor builds a bitmap.
-        OwnedContext::new().scratch(|| unsafe {
-            let tests = conditions.iter().map(|&(operator, value)| {
-                let (mut test, strategy) =
-                    (Default::default(), pg_sys::get_op_opfamily_strategy(operator, key.family));
-                let function = pg_sys::get_opcode(operator);
-                pg_sys::ScanKeyEntryInitialize(
-                    &mut test,
-                    0,
-                    at as i16 + 1,
-                    strategy as u16,
-                    key.input_type,
-                    key.collation,
-                    function,
-                    value,
-                );
-                test
-            });
-            let mut tests: Vec<pg_sys::ScanKeyData> = tests.collect();
-            let (snapshot, len) = (self.snapshot.raw(), tests.len() as c_int);
-            #[cfg(not(feature = "pg18"))]
-            let scan = pg_sys::index_beginscan_bitmap(index.raw(), snapshot, len);
-            #[cfg(feature = "pg18")]
-            let scan = pg_sys::index_beginscan_bitmap(index.raw(), snapshot, null_mut(), len);
-            pg_sys::index_rescan(scan, tests.as_mut_ptr(), len, null_mut(), 0);
+        let _uncounted = Uncounted::new(self.index);
+        let (index, snapshot) = (self.index.raw(), self.heap.snapshot.raw());
+        OwnedContext::new().scratch(|_| {
+            let mut keys: Vec<_> = conditions.iter().map(|&it| self.scan_key(at, it)).collect();
+            let len = keys.len() as c_int;
+            // SAFETY: this is how the executor builds a bitmap. The keys are for this index, and
+            // their values outlive the scan.
+            let rows = unsafe {
+                #[cfg(not(feature = "pg18"))]
+                let scan = pg_sys::index_beginscan_bitmap(index, snapshot, len);
+                #[cfg(feature = "pg18")]
+                let scan = pg_sys::index_beginscan_bitmap(index, snapshot, null_mut(), len);
+                pg_sys::index_rescan(scan, keys.as_mut_ptr(), len, null_mut(), 0);
+                let bitmap = pg_sys::tbm_create(crate::settings::work_mem() as _, null_mut());
+                let rows = pg_sys::index_getbitmap(scan, bitmap);
+                pg_sys::index_endscan(scan);
+                rows
+            };
             // BRIN knows no number of rows, and answers ten for each page.
-            let rows = pg_sys::index_getbitmap(
-                scan,
-                pg_sys::tbm_create(crate::settings::work_mem() as _, null_mut()),
-            );
-            pg_sys::index_endscan(scan);
-            (rows as u64 / 10).min(self.pages)
+            (rows as u64 / 10).min(self.heap.pages)
         })
+    }
+
+    fn scan_key(&self, at: usize, (operator, value): (Oid, Value)) -> pg_sys::ScanKeyData {
+        assert!(self.index.class().relam == pg_sys::BRIN_AM_OID);
+        let column = self.index.key_column(at);
+        let (mut key, mut strategy) = (Default::default(), 0);
+        let [mut left, mut right] = [Oid::INVALID; 2];
+        // SAFETY: the first call raises an error unless the operator is in the key's family, and
+        // the types that it takes are checked before the key is made.
+        unsafe {
+            pg_sys::get_op_opfamily_properties(
+                operator,
+                column.family,
+                false,
+                &mut strategy,
+                &mut left,
+                &mut right,
+            );
+            assert!(
+                left == column.input_type && pg_sys::IsBinaryCoercible(value.type_oid(), right)
+            );
+            let function = pg_sys::get_opcode(operator);
+            pg_sys::ScanKeyEntryInitialize(
+                &mut key,
+                0,
+                at as i16 + 1,
+                strategy as u16,
+                right,
+                column.collation,
+                function,
+                value.datum(),
+            );
+        }
+        key
     }
 }

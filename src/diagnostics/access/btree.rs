@@ -1,25 +1,15 @@
-//! The heap pages that a stretch of a B-tree's entries point to, read from its leaf pages.
+//! The heap pages that a run of a B-tree's entries point to, read from its leaf pages.
 //!
-//! A stretch can start at any leaf page, which is what lets a large index be sampled without
+//! A run can start at any leaf page, which is what lets a large index be sampled without
 //! knowing a key. It includes entries of dead rows that no scan has marked yet, as a scan would.
 
 use std::mem::offset_of;
-use std::ops::ControlFlow;
 
-use pgrx::pg_sys::{self, ItemIdData, ItemPointerData};
+use pgrx::pg_sys::{self, PageHeaderData};
 
-use super::{Heap, Relation};
-use crate::pg;
-
-/// The end of each B-tree page.
-#[derive(Clone, Copy)]
-#[repr(C)]
-struct Links {
-    previous: u32,
-    next: u32,
-    level: u32,
-    flags: u16,
-}
+use super::entries::Uncounted;
+use super::{HeapIndex, Relation};
+use crate::pg::{self, LockedBuffer, Page};
 
 const LEAF: u16 = 1;
 /// Deleted, the meta page, or half dead.
@@ -29,41 +19,51 @@ const IGNORED: u16 = 1 << 2 | 1 << 3 | 1 << 4;
 const POSTING: u16 = 0x2000;
 const POSTING_LEN: u16 = 0x0fff;
 
-/// A copy of one page of an index.
-#[repr(align(8))]
-struct Page([u8; pg_sys::BLCKSZ as usize]);
+/// The parts of `BTPageOpaqueData`, at the end of each page, that a walk needs.
+#[derive(Clone, Copy)]
+struct Opaque {
+    next: u32,
+    level: u32,
+    flags: u16,
+}
 
-impl Page {
-    fn get<T: Copy>(&self, at: usize) -> T {
-        // SAFETY: the bytes are there, and this is used only for types that any bytes are valid for.
-        unsafe { self.0[at..][..size_of::<T>()].as_ptr().cast::<T>().read_unaligned() }
-    }
-
+impl Opaque {
     /// `None` for a page that was never used.
-    fn links(&self) -> Option<Links> {
-        let special: u16 = self.get(offset_of!(pg_sys::PageHeaderData, pd_special));
-        (special != 0).then(|| self.get(special.into()))
+    fn of(page: &Page) -> Option<Self> {
+        let at = usize::from(page.get::<u16>(offset_of!(PageHeaderData, pd_special)));
+        (at != 0).then(|| Self {
+            next: page.get(at + 4),
+            level: page.get(at + 8),
+            flags: page.get(at + 12),
+        })
     }
 
-    /// Calls `visit` with the heap page of each entry of this leaf page.
-    fn each(&self, links: Links, visit: &mut impl FnMut(u32)) {
-        let lower: u16 = self.get(offset_of!(pg_sys::PageHeaderData, pd_lower));
-        // All pages but the last start with a bound, which is not an entry.
-        let first =
-            offset_of!(pg_sys::PageHeaderData, pd_linp) + if links.next == 0 { 0 } else { 4 };
-        for line in (first..lower.into()).step_by(4).map(|at| self.get::<ItemIdData>(at)) {
-            let (at, is_live) = pg::line_target(line);
-            let page = |pointer: ItemPointerData| {
-                u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo)
-            };
-            let (pointer, size): (ItemPointerData, u16) = (self.get(at), self.get(at + 6));
-            if is_live && size & pointer.ip_posid & POSTING != 0 {
-                let list = (0..usize::from(pointer.ip_posid & POSTING_LEN))
-                    .map(|nth| at + page(pointer) as usize + 6 * nth);
-                list.for_each(|at| visit(page(self.get(at))));
-            } else if is_live {
-                visit(page(pointer));
-            }
+    fn has_entries(self) -> bool {
+        self.flags & (LEAF | IGNORED) == LEAF
+    }
+}
+
+/// Calls `visit` with the heap page of each entry of a leaf page.
+fn each_entry(page: &Page, opaque: Opaque, visit: &mut impl FnMut(u32)) {
+    let block_at = |at| {
+        let [high, low]: [u16; 2] = page.get(at);
+        u32::from(high) << 16 | u32::from(low)
+    };
+    let lower: u16 = page.get(offset_of!(PageHeaderData, pd_lower));
+    // All pages but the last start with a high key, which is not an entry.
+    let first = offset_of!(PageHeaderData, pd_linp) + if opaque.next == 0 { 0 } else { 4 };
+    for line in (first..lower.into()).step_by(4) {
+        let (at, is_live) = pg::line_target(page.line_pointer(line));
+        if !is_live {
+            continue;
+        }
+        let [offset, size]: [u16; 2] = page.get(at + 4);
+        if size & offset & POSTING == 0 {
+            visit(block_at(at));
+        } else {
+            // In place of a block number, such an entry says where its list starts.
+            let list = at + block_at(at) as usize;
+            (0..usize::from(offset & POSTING_LEN)).for_each(|nth| visit(block_at(list + 6 * nth)));
         }
     }
 }
@@ -76,30 +76,21 @@ pub struct LeafPages<'a> {
 }
 
 impl<'a> LeafPages<'a> {
-    pub fn new(heap: &Heap, index: &'a Relation) -> Self {
+    pub fn new(&HeapIndex { heap, index, .. }: &HeapIndex<'a>) -> Self {
         assert!(!heap.hides_rows() && index.class().relam == pg_sys::BTREE_AM_OID);
         Self { index, pages: index.pages(), page: pg::boxed(Page([0; _])) }
     }
 
-    fn load(&mut self, number: u32) -> Option<Links> {
+    fn load(&mut self, number: u32) -> Option<Opaque> {
         pg::poll();
-        let _uncounted = super::entries::Uncounted::new(self.index);
-        // SAFETY: the index is open, and has the page, which is copied under a lock.
-        unsafe {
-            let buffer = pg_sys::ReadBuffer(self.index.raw(), number);
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-            self.page
-                .0
-                .as_mut_ptr()
-                .copy_from_nonoverlapping(pg_sys::BufferGetPage(buffer).cast(), self.page.0.len());
-            pg_sys::UnlockReleaseBuffer(buffer);
-        }
-        self.page.links()
+        let _uncounted = Uncounted::new(self.index);
+        LockedBuffer::read(self.index, number).copy_to(&mut self.page);
+        Opaque::of(&self.page)
     }
 
     /// Whether the page with this number, which the index has, holds entries.
     pub fn is_leaf(&mut self, number: u32) -> bool {
-        self.load(number).is_some_and(|links| links.flags & (LEAF | IGNORED) == LEAF)
+        self.load(number).is_some_and(Opaque::has_entries)
     }
 
     /// The first leaf page, if there are any entries.
@@ -118,30 +109,36 @@ impl<'a> LeafPages<'a> {
             let buffer = pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 _bt_get_endpoint(self.index.raw(), 0, false, std::ptr::null_mut())
             });
-            (buffer != 0).then(|| {
-                (pg_sys::BufferGetBlockNumber(buffer), pg_sys::UnlockReleaseBuffer(buffer)).0
-            })
+            if buffer == 0 {
+                return None;
+            }
+            let number = pg_sys::BufferGetBlockNumber(buffer);
+            pg_sys::UnlockReleaseBuffer(buffer);
+            Some(number)
         }
     }
 
-    /// Calls `visit` with each entry's heap page, from leaf page `start` on, and `go_on` after
-    /// each leaf page.
-    pub fn follow<T>(
-        &mut self,
-        start: u32,
-        state: &mut T,
-        visit: impl Fn(&mut T, u32),
-        go_on: impl Fn(&T) -> ControlFlow<()>,
-    ) -> u64 {
-        let (mut number, mut pages) = (start, 0);
+    /// Calls `visit` with each entry's heap page, from leaf page `start` to the end of the page
+    /// that brings the entries to `wanted`. Returns how many the first page with any had.
+    pub fn follow(&mut self, start: u32, wanted: u64, mut visit: impl FnMut(u32)) -> u64 {
+        let (mut number, mut entries, mut on_first_page) = (start, 0, 0);
         // No walk is longer than the index, unless it grows meanwhile.
-        while number != 0 && pages < 2 * self.pages && go_on(state).is_continue() {
-            let Some(links) = self.load(number).filter(|links| links.level == 0) else { break };
-            if links.flags & (LEAF | IGNORED) == LEAF {
-                self.page.each(links, &mut |page| visit(state, page));
+        for _ in 0..2 * self.pages {
+            let Some(opaque) = self.load(number).filter(|it| it.level == 0) else { break };
+            if opaque.has_entries() {
+                each_entry(&self.page, opaque, &mut |page| {
+                    entries += 1;
+                    visit(page);
+                });
             }
-            (number, pages) = (links.next, pages + 1);
+            if on_first_page == 0 {
+                on_first_page = entries;
+            }
+            number = opaque.next;
+            if number == 0 || entries >= wanted {
+                break;
+            }
         }
-        pages
+        on_first_page
     }
 }

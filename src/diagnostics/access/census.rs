@@ -5,8 +5,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Relation;
-use super::relation::{ACCESS_SHARE, inheritors};
-use crate::pg::{self, OrRaise};
+use crate::pg::relation::{ACCESS_SHARE, inheritors};
+use crate::pg::{self, vec};
 
 /// Users' permanent and unlogged tables, but not their partitions.
 pub fn tables() -> Vec<Oid> {
@@ -29,8 +29,7 @@ pub fn tables() -> Vec<Oid> {
                 && class.relpersistence as u8 != b't'
                 && !class.relispartition
             {
-                found.try_reserve(1).or_raise();
-                found.push(class.oid);
+                vec::push(&mut found, class.oid);
             }
         }
         pg_sys::systable_endscan(scan);
@@ -40,27 +39,24 @@ pub fn tables() -> Vec<Oid> {
 
 /// The pages of a table, or of each of its partitions, or `None` for one that is locked.
 pub fn heap_sizes(table: Oid) -> Vec<(Oid, Option<u64>)> {
-    // SAFETY: this is a catalog look-up.
-    let is_partitioned = unsafe { pg_sys::get_rel_relkind(table) } as u8 == b'p';
-    let below = is_partitioned.then(|| inheritors(table, pg_sys::NoLock as _).skip(1));
+    // SAFETY: the function looks up any OID.
+    let kind = |oid| unsafe { pg_sys::get_rel_relkind(oid) } as u8;
+    let all =
+        if kind(table) == b'p' { inheritors(table, pg_sys::NoLock as _) } else { vec![table] };
     let mut sizes = Vec::new();
-    for heap in below.into_iter().flatten().chain([table]) {
-        pg::poll();
-        sizes.try_reserve(1).or_raise();
-        // SAFETY: these are catalog look-ups. The lock is taken twice, and so released twice.
-        unsafe {
-            if !matches!(pg_sys::get_rel_relkind(heap) as u8, b'r' | b'm') {
-                continue;
-            }
-            if !pg_sys::ConditionalLockRelationOid(heap, ACCESS_SHARE) {
-                sizes.push((heap, None));
-                continue;
-            }
-            if let Some(pages) = Relation::try_open(heap).map(|open| open.pages()) {
-                sizes.push((heap, Some(pages).filter(|_| !pg::is_distributed(heap))));
-            }
-            (0..2).for_each(|_| pg_sys::UnlockRelationOid(heap, ACCESS_SHARE));
+    for heap in
+        all.into_iter().inspect(|_| pg::poll()).filter(|&it| matches!(kind(it), b'r' | b'm'))
+    {
+        // SAFETY: any OID may be locked.
+        if !unsafe { pg_sys::ConditionalLockRelationOid(heap, ACCESS_SHARE) } {
+            vec::push(&mut sizes, (heap, None));
+            continue;
         }
+        if let Some(pages) = Relation::try_open(heap).map(|open| open.pages()) {
+            vec::push(&mut sizes, (heap, Some(pages).filter(|_| !pg::is_distributed(heap))));
+        }
+        // SAFETY: the relation is closed again. The lock was taken above, and again to open it.
+        (0..2).for_each(|_| unsafe { pg_sys::UnlockRelationOid(heap, ACCESS_SHARE) });
     }
     sizes
 }

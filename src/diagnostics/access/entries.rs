@@ -1,15 +1,15 @@
 //! The rows that a B-tree lists, in its order, found by walking its own entries.
 //!
 //! A scan without keys calls no function of the index. Following each entry at once would read
-//! the heap at random, so the entries are sorted by place first, and sorted back afterwards.
+//! the heap at random, so the entries are sorted by TID first, and sorted back afterwards.
 
 use std::ptr::null_mut;
 
 use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
-use pgrx::pg_sys::{self, ScanDirection, TupleTableSlot};
+use pgrx::pg_sys::{self, ScanDirection};
 
-use super::rows::Slot;
-use super::{Heap, PAGE, Relation, place_of, tid_of};
+use super::scan::{Fetcher, Slot};
+use super::{HeapIndex, Relation, Tid};
 use crate::pg::{self, OwnedContext};
 use crate::settings;
 use crate::storage::{BLOCK_SIZE, with_workspace};
@@ -17,58 +17,52 @@ use crate::storage::{BLOCK_SIZE, with_workspace};
 /// No heap page has more line pointers.
 const MOST_ROWS_PER_PAGE: u64 = BLOCK_SIZE as u64 / 28;
 
-impl Heap<'_> {
-    /// Calls `weigh` with the page and slot of each row of `index` that the caller can see, in
+impl HeapIndex<'_> {
+    /// Calls `weigh` with the page and slot of each row of the index that the caller can see, in
     /// physical order. Then calls `visit` with each one's page and weight, in the index's order.
     pub fn entries(
         &self,
-        index: &Relation,
-        mut weigh: impl FnMut(u64, *mut TupleTableSlot) -> u16,
+        mut weigh: impl FnMut(u64, &Slot) -> u16,
         mut visit: impl FnMut(u64, u16),
     ) {
-        let expected = (self.pages * MOST_ROWS_PER_PAGE).min(settings::work_mem() as u64 / 64);
+        let heap = self.heap;
+        let expected = (heap.pages * MOST_ROWS_PER_PAGE).min(settings::work_mem() as u64 / 64);
         with_workspace(|ws| {
-            let (by_place, mut by_turn) =
-                (self.walk(ws, index, expected)?, Tape::new(ws, expected)?);
-            let (mut fetcher, mut filter) = (Fetcher::new(self), self.filter());
-            sort_pairs(ws, &by_place, &mut |entries| {
-                for &Pair { key: place, value: turn } in entries {
+            let by_tid = self.walk(ws, expected)?;
+            let mut by_position = Tape::new(ws, expected)?;
+            let memory = OwnedContext::new();
+            let mut fetcher = Fetcher::new(heap, memory.get());
+            let mut filter = heap.filter(memory.get());
+            sort_pairs(ws, &by_tid, &mut |entries| {
+                for &Pair { key: tid, value: position } in entries {
                     // A row that was updated in place is further along the entry's page.
-                    let page = (place / PAGE) as u64;
-                    if page < self.pages
-                        && fetcher.fetch(place)
-                        && filter
-                            .as_mut()
-                            .is_none_or(|it| it.shows(fetcher.slot.place(), self.pages))
-                    {
-                        let weight = weigh(page, fetcher.slot.raw);
-                        by_turn.push(Pair {
-                            key: turn,
-                            value: page as i64 * PAGE + i64::from(weight),
-                        })?;
+                    let Some(row) = fetcher.fetch(Tid(tid)) else { continue };
+                    if filter.as_mut().is_none_or(|it| it.shows(row.tid(), heap.pages)) {
+                        let page = Tid(tid).page();
+                        // The weight travels through the second sort in place of the offset.
+                        let value = Tid::new(page, weigh(page, row)).0;
+                        by_position.push(Pair { key: position, value })?;
                     }
                 }
                 Ok(())
             })?;
-            drop(by_place);
-            sort_pairs(ws, &by_turn, &mut |rows| {
-                rows.iter().for_each(|row| visit((row.value / PAGE) as u64, row.value as u16));
+            drop(by_tid);
+            sort_pairs(ws, &by_position, &mut |rows| {
+                rows.iter().for_each(|row| visit(Tid(row.value).page(), Tid(row.value).offset()));
                 Ok(())
             })
         });
     }
 
-    /// The place and the turn of each entry.
-    fn walk<'w>(
-        &self,
-        ws: &'w Workspace,
-        index: &Relation,
-        expected: u64,
-    ) -> Result<Tape<'w, Pair>> {
-        let (mut entries, _uncounted) = (Tape::new(ws, expected)?, Uncounted::new(index));
-        let (table, snapshot) = (self.relation.raw(), self.snapshot.raw());
+    /// The TID of each entry, and its position in the index.
+    fn walk<'w>(&self, ws: &'w Workspace, expected: u64) -> Result<Tape<'w, Pair>> {
+        let Self { heap, index, .. } = *self;
+        assert!(index.class().relam == pg_sys::BTREE_AM_OID);
+        let mut entries = Tape::new(ws, expected)?;
+        let _uncounted = Uncounted::new(index);
+        let (table, snapshot) = (heap.relation.raw(), heap.snapshot.raw());
         // SAFETY: both relations are open, and the index is a valid B-tree on the table.
-        OwnedContext::new().scratch(|| unsafe {
+        OwnedContext::new().scratch(|_| unsafe {
             #[cfg(not(feature = "pg18"))]
             let scan = pg_sys::index_beginscan(table, index.raw(), snapshot, 0, 0);
             #[cfg(feature = "pg18")]
@@ -78,7 +72,7 @@ impl Heap<'_> {
                 pg_sys::index_getnext_tid(scan, ScanDirection::ForwardScanDirection).as_ref()
             {
                 pg::poll();
-                entries.push(Pair { key: place_of(tid), value: entries.count() as i64 })?;
+                entries.push(Pair { key: Tid::of(tid).0, value: entries.count() as i64 })?;
             }
             pg_sys::index_endscan(scan);
             Ok(entries)
@@ -110,52 +104,5 @@ impl Drop for Uncounted<'_> {
         let index = self.index.raw();
         // SAFETY: the index is still open, and counts are flushed only between transactions.
         unsafe { ((*index).pgstat_enabled, (*index).pgstat_info) = self.saved };
-    }
-}
-
-/// Finds the row that an entry leads to, as an index scan does.
-struct Fetcher {
-    raw: *mut pg_sys::IndexFetchTableData,
-    snapshot: pg_sys::Snapshot,
-    slot: Slot,
-}
-
-impl Fetcher {
-    fn new(heap: &Heap) -> Self {
-        let slot = Slot::new(heap);
-        // SAFETY: the heap is open, and outlives the fetcher.
-        let raw = slot
-            .memory
-            .get()
-            .enter(|| unsafe { pg_sys::table_index_fetch_begin(heap.relation.raw()) });
-        Self { raw, snapshot: heap.snapshot.raw(), slot }
-    }
-
-    /// Puts the row in the slot, if the snapshot sees one. The heap has the page of `place`.
-    #[inline]
-    fn fetch(&mut self, place: i64) -> bool {
-        pg::poll();
-        let (mut tid, mut again) = (tid_of(place), false);
-        // SAFETY: the fetcher is live, and the slot is for its table. The number on the page is
-        // checked, so it does no harm if the row has been vacuumed away since.
-        unsafe {
-            pg_sys::table_index_fetch_tuple(
-                self.raw,
-                &mut tid,
-                self.snapshot,
-                self.slot.raw,
-                &mut again,
-                null_mut(),
-            )
-        }
-    }
-}
-
-impl Drop for Fetcher {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the fetcher is live, and is not used again.
-            unsafe { pg_sys::table_index_fetch_end(self.raw) };
-        }
     }
 }

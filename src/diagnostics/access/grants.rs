@@ -6,8 +6,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, AclMode, AclResult, Node, ObjectType, Oid, Query};
 
 use super::Relation;
-use super::relation::ACCESS_SHARE;
 use crate::pg;
+use crate::pg::relation::ACCESS_SHARE;
 
 /// What a set of columns adds to a column's number, to make room for system columns.
 const OFFSET: i32 = -pg_sys::FirstLowInvalidHeapAttributeNumber;
@@ -87,7 +87,8 @@ pub(super) unsafe fn require_expression(table: &Relation, expression: *mut Node)
         pg::guard(|| pg::require_execute(function));
         false
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: these functions only walk the tree, and take a null one. `used` is a set that
+    // `pull_varattnos` made, and `check` catches its own errors.
     unsafe {
         let (mut used, mut member) = (null_mut(), -1);
         pg_sys::pull_varattnos(expression, 1, &mut used);

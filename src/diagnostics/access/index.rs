@@ -1,11 +1,10 @@
-//! An index of the named table, and the leaf index on each of its heaps.
+//! An index of the named table, and its counterpart on each heap.
 
 use pgrx::pg_sys::{self, Node, Oid};
 
-use super::relation::is_within;
-use super::snapshot::too_old;
-use super::{Attribute, Heap, Relation, Table, grants};
-use crate::pg::{self, OrRaise, Report, SqlState, oids, text};
+use super::{Attribute, Heap, Relation, Table, grants, too_old};
+use crate::pg::relation::{KeyColumn, is_within};
+use crate::pg::{self, Report, SqlState, text, vec};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Method {
@@ -34,10 +33,9 @@ pub struct Key {
     /// `None` for an expression.
     pub attribute: Option<Attribute>,
     pub family: Oid,
-    pub input_type: Oid,
-    pub collation: Oid,
-    /// Its operator class's options, or null.
-    pub options: *const u8,
+    pub(super) input_type: Oid,
+    /// The bytes of its operator class's options, if it has any.
+    pub(super) options: Option<Vec<u8>>,
 }
 
 /// An index whose keys and predicate the caller could compute.
@@ -45,8 +43,15 @@ pub struct Index<'t> {
     pub table: &'t Table,
     pub relation: Relation,
     pub definition: Definition,
-    /// Each leaf index, and its table's OID.
+    /// The index on each heap, and that heap's OID.
     heaps: Vec<(Relation, Oid)>,
+}
+
+/// A heap and a valid index on it. Only [`Index::read`] makes one, and lends it out unchangeable.
+pub struct HeapIndex<'a> {
+    pub heap: &'a Heap<'a>,
+    pub index: &'a Relation,
+    _sealed: (),
 }
 
 impl Definition {
@@ -80,16 +85,6 @@ impl Definition {
     }
 }
 
-fn index_list(table: &Relation) -> impl Iterator<Item = Oid> {
-    // SAFETY: the table is open, and the list is a new copy.
-    unsafe { oids(pg_sys::RelationGetIndexList(table.raw())) }
-}
-
-fn table_of(index: &Relation) -> Option<Oid> {
-    // SAFETY: the relation is open, and the field is null unless it is an index.
-    unsafe { (*index.raw()).rd_index.as_ref() }.map(|form| form.indrelid)
-}
-
 impl Table {
     /// The table of an index, which has to be of this `method`, with its partitions.
     pub fn of_index(oid: Oid, method: Method) -> Self {
@@ -104,7 +99,7 @@ impl Table {
             Report::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, message).hint(hint).raise()
         };
         // The OID may have been dropped and used again before the lock was granted.
-        let Some(table) = table.filter(|it| table_of(&index) == Some(it.oid())) else {
+        let Some(table) = table.filter(|it| index.indexed_table() == Some(it.oid())) else {
             refuse("an index", "For a table, use brin_advice or table_sortedness.")
         };
         let (found, wanted) = (Definition::of(&index).and_then(|it| it.method), Some(method));
@@ -124,21 +119,19 @@ impl Table {
         let (own, mut all) = (self.indexes(), Vec::new());
         for heap in self.heaps.iter().filter(|_| self.relation.is_partitioned()) {
             let is_apart = |&index: &Oid| !own.iter().any(|it| is_within(index, it.oid));
-            for index in index_list(heap).filter(is_apart).filter_map(Relation::try_open) {
-                all.try_reserve(1).or_raise();
-                all.extend(Definition::of(&index).map(|it| (heap.oid(), it)));
+            for index in heap.indexes().into_iter().filter(is_apart).filter_map(Relation::try_open)
+            {
+                if let Some(definition) = Definition::of(&index) {
+                    vec::push(&mut all, (heap.oid(), definition));
+                }
             }
         }
         all
     }
 
     pub fn indexes(&self) -> Vec<Definition> {
-        let mut all = Vec::new();
-        for index in index_list(&self.relation).filter_map(Relation::try_open) {
-            all.try_reserve(1).or_raise();
-            all.extend(Definition::of(&index));
-        }
-        all
+        let open = self.relation.indexes().into_iter().filter_map(Relation::try_open);
+        vec::collect(open.filter_map(|index| Definition::of(&index)))
     }
 }
 
@@ -146,8 +139,8 @@ impl<'t> Index<'t> {
     /// `oid` is an index of `table`. Heaps that are not valid are left out, with a warning.
     pub fn open(table: &'t Table, oid: Oid) -> Self {
         let relation = Relation::open(oid);
-        let definition =
-            Definition::of(&relation).filter(|_| table_of(&relation) == Some(table.relation.oid()));
+        let definition = Definition::of(&relation)
+            .filter(|_| relation.indexed_table() == Some(table.relation.oid()));
         let definition = definition.expect("an index of the table, which is locked");
         // The order of an index tells of its keys, and its entries tell of its predicate.
         grants::require_columns(
@@ -166,20 +159,19 @@ impl<'t> Index<'t> {
                 format!("{name} is not valid: some partitions have no such index")
             });
         }
-        let mut heaps = Vec::new();
-        heaps.try_reserve_exact(table.heaps.len()).or_raise();
+        let mut heaps = vec::with_capacity(table.heaps.len());
         for heap in &table.heaps {
             pg::poll();
             // One that is being dropped is not listed, but may still be named.
             let own = if heap.oid() == table.relation.oid() {
                 Some(oid)
             } else {
-                index_list(heap).find(|&it| is_within(it, oid))
+                heap.indexes().into_iter().find(|&it| is_within(it, oid))
             };
             let Some(index) = own.and_then(Relation::try_open) else { continue };
-            match Definition::of(&index)
-                .filter(|it| it.method == definition.method && table_of(&index) == Some(heap.oid()))
-            {
+            match Definition::of(&index).filter(|it| {
+                it.method == definition.method && index.indexed_table() == Some(heap.oid())
+            }) {
                 Some(Definition { is_valid: true, .. }) => heaps.push((index, heap.oid())),
                 _ => pg::inform(pg_sys::WARNING, || {
                     format!("skipping {}, which is not valid: REINDEX or drop it", index.name())
@@ -190,48 +182,49 @@ impl<'t> Index<'t> {
     }
 
     /// Calls `read` with each heap that has the index, and the index there, under one snapshot.
-    pub fn read<T>(&self, read: impl FnOnce(&[(&Heap, &Relation)]) -> T) -> T {
-        self.table.read(|tables| {
-            let (mut pairs, mut tables) = (Vec::new(), tables.iter());
-            pairs.try_reserve_exact(self.heaps.len()).or_raise();
-            for (index, own) in &self.heaps {
-                let table =
-                    tables.find(|it| it.relation.oid() == *own).expect("the same heaps, in order");
-                if table.snapshot.predates_entries_of(index) {
+    pub fn read<T>(&self, read: impl FnOnce(&[HeapIndex]) -> T) -> T {
+        self.table.read(|heaps| {
+            let mut heaps = heaps.iter();
+            let parts = self.heaps.iter().map(|(index, own)| {
+                let heap =
+                    heaps.find(|it| it.relation.oid() == *own).expect("the same heaps, in order");
+                if heap.snapshot.predates_entries_of(index) {
                     too_old(index, "built");
                 }
-                pairs.push((table, index));
-            }
-            read(&pairs)
+                HeapIndex { heap, index, _sealed: () }
+            });
+            read(&vec::collect(parts))
         })
     }
 
+    /// Key number `at`, counting from 0.
     pub fn key(&self, at: usize) -> Key {
-        let (index, column) = (self.relation.raw(), self.definition.columns[at]);
-        // SAFETY: the index is open, and its arrays have an element for each key. Spelling an
-        // expression runs none of it, and the options are copied.
+        let KeyColumn { family, input_type, collation } = self.relation.key_column(at);
+        let column = self.definition.columns[at];
+        let attribute = (column > 0).then(|| self.table.attribute(column, collation));
+        // SAFETY: the index is open, and has this key. Options are a plain varlena, or null.
+        // Spelling an expression runs none of it, and gives a `text`.
         unsafe {
-            let collation = *(*index).rd_indcollation.add(at);
-            let attribute = (column > 0).then(|| self.table.attribute(column, collation));
-            let options = pg_sys::RelationGetIndexAttOptions(index, true);
+            let all_options = pg_sys::RelationGetIndexAttOptions(self.relation.raw(), true);
+            let options =
+                if all_options.is_null() { all_options.cast() } else { *all_options.add(at) };
             let spelt = || {
                 let arguments =
                     [self.definition.oid.into(), (at as i32 + 1).into(), true.into()].map(Some);
                 let spelt =
                     pgrx::direct_function_call_as_datum(pg_sys::pg_get_indexdef_ext, &arguments);
-                spelt.map_or_else(String::new, |it| text::from_datum(it))
+                spelt.map_or_else(String::new, |it| {
+                    text::from_c(pg_sys::text_to_cstring(it.cast_mut_ptr()))
+                })
             };
             Key {
                 text: attribute.as_ref().map_or_else(spelt, |it| it.name.clone()),
                 attribute,
-                family: *(*index).rd_opfamily.add(at),
-                input_type: *(*index).rd_opcintype.add(at),
-                collation,
-                options: if options.is_null() {
-                    std::ptr::null()
-                } else {
-                    (*options.add(at)).cast()
-                },
+                family,
+                input_type,
+                options: (!options.is_null()).then(|| {
+                    std::slice::from_raw_parts(options.cast(), pgrx::varsize_any(options)).to_vec()
+                }),
             }
         }
     }
@@ -252,6 +245,7 @@ impl<'t> Index<'t> {
 /// runs the functions in it that have constant arguments.
 fn stored_expression(index: &Relation, field: u32) -> *mut Node {
     let (cache, mut is_null) = (pg_sys::SysCacheIdentifier::INDEXRELID as i32, false);
+    assert!(index.indexed_table().is_some());
     // SAFETY: an open index has its row of `pg_index`, where the field is the text of a node.
     unsafe {
         let value = pg_sys::SysCacheGetAttr(

@@ -8,6 +8,9 @@
 //!   are planned, and the planner then folds an index's constants as for any `SELECT`.
 //! - Grants and policies are those of the table that the caller named, as in a `SELECT` on it.
 //!
+//! A *heap* here is one relation with storage that holds rows of the named table: the table
+//! itself, a partition or a child.
+//!
 //! After an error, the abort releases whatever is open, so no drop here does.
 
 mod brin;
@@ -16,35 +19,58 @@ pub mod census;
 mod entries;
 mod grants;
 mod index;
+mod length;
+mod opclass;
 mod policy;
-mod relation;
 mod rows;
-mod snapshot;
+mod scan;
 mod statistics;
 mod table;
 
-use std::ops::Range;
-
 pub use btree::LeafPages;
-pub use index::{Definition, Index, Key, Method};
-pub use relation::Relation;
+pub use index::{Definition, HeapIndex, Index, Key, Method};
+pub use length::{ALIGN, EMPTY_PAGE, Lengths};
+pub use opclass::{Class, Distance, Inclusion, Summary};
+use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
+use pgrx::pg_sys::ItemPointerData;
 pub use rows::Heap;
 pub use table::{Attribute, Table};
 
-/// A row's place: its page times this, plus its number there.
-pub const PAGE: i64 = 1 << 16;
+pub use crate::pg::Relation;
+use crate::pg::{Report, SqlState};
 
-pub fn places(pages: Range<u64>) -> Range<i64> {
-    pages.start as i64 * PAGE..pages.end as i64 * PAGE
+/// A TID as one number, which sorts in physical order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tid(pub i64);
+
+impl Tid {
+    pub fn new(page: u64, offset: u16) -> Self {
+        Self((page as i64) << 16 | i64::from(offset))
+    }
+
+    pub fn page(self) -> u64 {
+        (self.0 >> 16) as u64
+    }
+
+    pub fn offset(self) -> u16 {
+        self.0 as u16
+    }
+
+    fn of(pointer: ItemPointerData) -> Self {
+        let (page, offset) = item_pointer_get_both(pointer);
+        Self::new(page.into(), offset)
+    }
+
+    fn pointer(self) -> ItemPointerData {
+        let mut pointer = Default::default();
+        item_pointer_set_all(&mut pointer, self.page() as u32, self.offset());
+        pointer
+    }
 }
 
-fn place_of(tid: pgrx::pg_sys::ItemPointerData) -> i64 {
-    let (page, number) = pgrx::itemptr::item_pointer_get_both(tid);
-    i64::from(page) * PAGE + i64::from(number)
-}
-
-fn tid_of(place: i64) -> pgrx::pg_sys::ItemPointerData {
-    let mut tid = Default::default();
-    pgrx::itemptr::item_pointer_set_all(&mut tid, (place / PAGE) as u32, place as u16);
-    tid
+fn too_old(relation: &Relation, change: &str) -> ! {
+    let message = format!("{} was {change} after this transaction's snapshot", relation.name());
+    Report::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
+        .hint("Retry in a new transaction.")
+        .raise()
 }

@@ -3,42 +3,40 @@
 //! PostgreSQL's rewriter supplies the policies, and its executor runs them, as the caller. The
 //! query is built from nodes, so no name is looked up.
 
+use std::marker::PhantomData;
 use std::ops::Range;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum, List, NodeTag, Oid, PlannedStmt, Query, RangeTblEntry};
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid, PlannedStmt, Query, RangeTblEntry};
 
 use super::grants::select_from;
-use super::{PAGE, Relation, places, tid_of};
-use crate::pg::{self, OrRaise, OwnedContext};
+use super::{Relation, Tid};
+use crate::pg::{self, Context, vec};
 
-/// Pages that one run of the query covers. Their places take about 1 MB at most.
+/// Pages that one run of the query covers. Their TIDs take about 1 MB at most.
 const WINDOW: u64 = 512;
 
 /// The policies on the named table, if they apply to the caller.
 pub(super) struct Policy<'t> {
     named: &'t Relation,
     rewritten: *mut Query,
+    _memory: pg::OwnedContext,
 }
 
 impl<'t> Policy<'t> {
     pub fn of(named: &'t Relation) -> Option<Self> {
-        // SAFETY: the check is a catalog look-up, which raises an error under `row_security = off`.
-        // Rewriting a `SELECT` gives one query.
-        unsafe {
-            let status = pg_sys::check_enable_rls(named.oid(), Oid::INVALID, false);
-            (status == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32).then(|| {
-                let rewritten =
-                    pg_sys::list_nth(pg_sys::QueryRewrite(select_from(named)), 0).cast();
-                Self { named, rewritten }
-            })
-        }
+        named.has_row_security(false).then(|| {
+            let memory = pg::OwnedContext::new();
+            // SAFETY: the query is as the parser would leave it. Rewriting a `SELECT` gives one query.
+            let rewrite =
+                || unsafe { pg_sys::list_nth(pg_sys::QueryRewrite(select_from(named)), 0) };
+            Self { named, rewritten: memory.get().enter(rewrite).cast(), _memory: memory }
+        })
     }
 
-    pub fn on(&self, heap: &Relation) -> Filter {
-        let memory = OwnedContext::new();
-        let plan = memory.get().enter(|| self.plan(heap));
-        Filter { plan, _memory: memory, pages: 0..0, shown: Vec::new() }
+    pub fn on<'a>(&'a self, heap: &'a Relation, context: Context<'a>) -> Filter<'a> {
+        let plan = context.enter(|| self.plan(heap));
+        Filter { plan, _lasts: PhantomData, pages: 0..0, shown: Vec::new() }
     }
 
     /// `SELECT ctid FROM ONLY heap WHERE ctid >= $1 AND ctid < $2`, under the named table's
@@ -48,11 +46,13 @@ impl<'t> Policy<'t> {
         // SAFETY: each query has one table, numbered 1, and `heap` has all the columns of the
         // named table. Each node gets its own tag.
         unsafe {
+            let first = |tables| pg_sys::list_nth(tables, 0).cast::<RangeTblEntry>();
             let policies = (*first((*self.rewritten).rtable)).securityQuals;
             let policies = self.named.translate(policies, heap);
             let policies = pg::pointers::<pg_sys::Expr>(policies).map(opaque);
             (*first((*query).rtable)).securityQuals = pg::list(policies);
-            ((*query).hasSubLinks, (*query).hasRowSecurity) = ((*self.rewritten).hasSubLinks, true);
+            (*query).hasSubLinks = (*self.rewritten).hasSubLinks;
+            (*query).hasRowSecurity = true;
 
             let ctid = || {
                 let column = pg_sys::SelfItemPointerAttributeNumber as i16;
@@ -97,9 +97,11 @@ impl<'t> Policy<'t> {
     /// The plan's first table is a heap of the named one.
     unsafe fn check_named_table_instead(&self, plan: *mut PlannedStmt) {
         let stand_in = select_from(self.named);
-        // SAFETY: the caller's promise. From 16, each table refers to its needs by their number.
+        // SAFETY: both range tables have a first entry, and nothing else uses the plan yet. From
+        // 16, each entry refers to the grants that it needs by their number.
         unsafe {
-            let (heap, named) = (first((*plan).rtable), first((*stand_in).rtable));
+            let [heap, named] = [(*plan).rtable, (*stand_in).rtable]
+                .map(|tables| pg_sys::list_nth(tables, 0).cast::<RangeTblEntry>());
             #[cfg(feature = "pg15")]
             {
                 (*heap).requiredPerms = 0;
@@ -112,13 +114,6 @@ impl<'t> Policy<'t> {
             (*plan).rtable = pg_sys::lappend((*plan).rtable, named.cast());
         }
     }
-}
-
-/// # Safety
-/// `tables` is a range table that is not empty.
-unsafe fn first(tables: *mut List) -> *mut RangeTblEntry {
-    // SAFETY: the caller's promise.
-    unsafe { pg_sys::list_nth(tables, 0).cast() }
 }
 
 /// `COALESCE(condition, false)`, which no index can serve, so that none comes to look used.
@@ -134,28 +129,27 @@ fn opaque(condition: &pg_sys::Expr) -> *mut pg_sys::CoalesceExpr {
     })
 }
 
-/// The policies on one heap. It is quick if asked about places in ascending order.
-pub(super) struct Filter {
+/// The policies on one heap. It is quick if asked about TIDs in ascending order.
+pub(super) struct Filter<'a> {
     plan: *mut PlannedStmt,
-    _memory: OwnedContext,
-    /// The pages of the last run, and the places that it returned, in order.
+    _lasts: PhantomData<&'a PlannedStmt>,
+    /// The pages of the last run, and the TIDs that it returned, in order.
     pages: Range<u64>,
-    shown: Vec<i64>,
+    shown: Vec<Tid>,
 }
 
-impl Filter {
-    /// Whether the policies show the row at `place`. Pages from `end` on are not wanted next.
-    pub fn shows(&mut self, place: i64, end: u64) -> bool {
-        let page = (place / PAGE) as u64;
+impl Filter<'_> {
+    /// Whether the policies show the row at `tid`. Pages from `end` on are not wanted next.
+    pub fn shows(&mut self, tid: Tid, end: u64) -> bool {
+        let page = tid.page();
         if !self.pages.contains(&page) {
             self.load(page..end.clamp(page + 1, page + WINDOW));
         }
-        self.shown.binary_search(&place).is_ok()
+        self.shown.binary_search(&tid).is_ok()
     }
 
     fn load(&mut self, pages: Range<u64>) {
-        let Range { start, end } = places(pages.clone());
-        let ends = [start, end].map(tid_of);
+        let ends = [pages.start, pages.end].map(|page| Tid::new(page, 0).pointer());
         let ends =
             ends.each_ref().map(|tid| (pg_sys::TIDOID, Datum::from(std::ptr::from_ref(tid))));
         self.shown.clear();
@@ -163,8 +157,7 @@ impl Filter {
         // returns a `tid`.
         unsafe {
             pg::run(self.plan, &ends, pg_sys::TIDOID, &mut |tid| {
-                self.shown.try_reserve(1).or_raise();
-                self.shown.push(super::place_of(*tid.cast_mut_ptr()));
+                vec::push(&mut self.shown, Tid::of(*tid.cast_mut_ptr()));
             });
         }
         self.shown.sort_unstable();

@@ -2,18 +2,13 @@
 
 use std::ffi::c_int;
 use std::ops::Range;
-use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum, ScanDirection, ScanOptions, TupleTableSlot};
+use pgrx::pg_sys::{self, Oid};
 
 use super::policy::{Filter, Policy};
-use super::snapshot::{Snapshot, too_old};
-use super::{Attribute, Relation, Table, grants, place_of};
-use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState};
-
-unsafe extern "C-unwind" {
-    fn PredicateLockRelation(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot);
-}
+use super::scan::{Scan, Slot};
+use super::{Attribute, Relation, Table, Tid, grants, too_old};
+use crate::pg::{Context, OwnedContext, Report, Snapshot, SqlState, Value, vec};
 
 /// A heap that holds rows of the named table.
 pub struct Heap<'a> {
@@ -33,12 +28,7 @@ impl<'a> Heap<'a> {
         policy: Option<&'a Policy>,
     ) -> Self {
         assert!(relation.is_heap());
-        // SAFETY: the relation is open. Outside a serializable transaction this does nothing.
-        unsafe {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                PredicateLockRelation(relation.raw(), snapshot.raw());
-            });
-        }
+        snapshot.predicate_lock(relation);
         let heap = Self { table, relation, pages: relation.pages(), snapshot, policy };
         // `CLUSTER` keeps rows visible to old snapshots, but `TRUNCATE` and `ALTER TABLE` do not.
         if heap.pages > 0 && snapshot.predates_file_of(relation) && !heap.has_rows() {
@@ -48,9 +38,10 @@ impl<'a> Heap<'a> {
     }
 
     fn has_rows(&self) -> bool {
-        let mut scan = Scan::new(self);
-        scan.start(0..self.pages);
-        scan.advance()
+        let memory = OwnedContext::new();
+        let mut scan = Scan::new(self, memory.get());
+        scan.start(&(0..self.pages));
+        scan.next_row().is_some()
     }
 
     /// Whether the caller may read every column of every row.
@@ -65,43 +56,46 @@ impl<'a> Heap<'a> {
         self.policy.is_some()
     }
 
-    pub(super) fn filter(&self) -> Option<Filter> {
-        self.policy.map(|policy| policy.on(self.relation))
+    pub(super) fn filter<'f>(&'f self, context: Context<'f>) -> Option<Filter<'f>> {
+        self.policy.map(|policy| policy.on(self.relation, context))
     }
 
-    /// Calls `visit` with the place and the `attributes` of each row in `spans` of pages, in
+    /// Calls `visit` with the TID and the `attributes` of each row in `spans` of pages, in
     /// physical order within each, and in a memory context that lasts for that row.
     pub fn read(
         &self,
         attributes: &[Attribute],
         spans: impl Iterator<Item = Range<u64>>,
-        mut visit: impl FnMut(i64, &[Option<Datum>]),
+        mut visit: impl for<'r> FnMut(Tid, &[Option<Value<'r>>], Context<'r>),
     ) {
-        let (mut scan, mut filter, mut scratch) =
-            (Scan::new(self), self.filter(), OwnedContext::new());
-        let (mut getters, mut values) = (Vec::new(), Vec::new());
-        getters.try_reserve_exact(attributes.len()).or_raise();
-        values.try_reserve_exact(attributes.len()).or_raise();
-        let made = attributes.iter().map(|attribute| Getter::new(self, attribute));
-        scan.slot.memory.get().enter(|| getters.extend(made));
-        let stored = getters.iter().map(Getter::stored_columns).max().unwrap_or(0);
-        for span in
-            spans.map(|span| span.start..span.end.min(self.pages)).filter(|it| !it.is_empty())
-        {
-            scan.start(span.clone());
-            while scan.advance() {
-                let place = scan.slot.place();
-                if filter.as_mut().is_none_or(|filter| filter.shows(place, span.end)) {
-                    // SAFETY: the slot holds a row of the heap that the getters were made for.
-                    scratch.scratch(|| unsafe {
+        let (memory, mut scratch) = (OwnedContext::new(), OwnedContext::new());
+        let mut scan = Scan::new(self, memory.get());
+        let mut filter = self.filter(memory.get());
+        let getters = attributes.iter().map(|it| (Getter::new(self, it), it.base_type()));
+        let getters = memory.get().enter(|| vec::collect(getters));
+        let stored = getters.iter().map(|it| it.0.stored_columns()).max().unwrap_or(0);
+        let mut values = vec::with_capacity(getters.len());
+        let spans = spans.map(|span| span.start..span.end.min(self.pages));
+        for span in spans.filter(|it| !it.is_empty()) {
+            scan.start(&span);
+            while let Some(row) = scan.next_row() {
+                let tid = row.tid();
+                if filter.as_mut().is_some_and(|filter| !filter.shows(tid, span.end)) {
+                    continue;
+                }
+                scratch.scratch(|context| {
+                    // SAFETY: the slot holds a row of the heap that the getters were made for,
+                    // and the columns that they need are extracted first. `visit` can keep no
+                    // value, and those of the last row are cleared unread.
+                    unsafe {
                         if stored > 0 {
-                            pg_sys::slot_getsomeattrs_int(scan.slot.raw, stored);
+                            pg_sys::slot_getsomeattrs_int(row.raw(), stored);
                         }
                         values.clear();
-                        values.extend(getters.iter().map(|getter| getter.get(scan.slot.raw)));
-                        visit(place, &values);
-                    });
-                }
+                        values.extend(getters.iter().map(|(getter, base)| getter.get(row, *base)));
+                    }
+                    visit(tid, &values, context);
+                });
             }
         }
     }
@@ -131,15 +125,18 @@ impl Getter {
     fn new(heap: &Heap, attribute: &Attribute) -> Self {
         #[cfg(feature = "pg18")]
         if attribute.form.attgenerated as u8 == pg_sys::ATTRIBUTE_GENERATED_VIRTUAL {
+            assert!(attribute.form.attrelid == heap.table.relation.oid());
+            let number = attribute.form.attnum;
             // SAFETY: the named table's column is generated, and the expression is planned before use.
             return unsafe {
                 let named = &heap.table.relation;
-                let own =
-                    pg_sys::build_generation_expression(named.raw(), attribute.form.attnum.into());
+                let own = pg_sys::build_generation_expression(named.raw(), number.into());
                 let expression =
-                    pg_sys::list_nth(named.translate(pg::list([own]), heap.relation), 0);
-                let state =
-                    pg_sys::ExecInitExpr(pg_sys::expression_planner(expression.cast()), null_mut());
+                    pg_sys::list_nth(named.translate(crate::pg::list([own]), heap.relation), 0);
+                let state = pg_sys::ExecInitExpr(
+                    pg_sys::expression_planner(expression.cast()),
+                    std::ptr::null_mut(),
+                );
                 Self::Computed(state, pg_sys::CreateStandaloneExprContext())
             };
         }
@@ -155,12 +152,14 @@ impl Getter {
     }
 
     /// # Safety
-    /// `slot` holds a row of the heap, with [`stored_columns`](Self::stored_columns) extracted.
+    /// `row` is of the heap, with [`stored_columns`](Self::stored_columns) extracted. The result
+    /// is not used once the row or the current context has gone.
     #[inline]
-    unsafe fn get(&self, slot: *mut TupleTableSlot) -> Option<Datum> {
-        // SAFETY: the caller's promise.
+    unsafe fn get<'r>(&self, row: &Slot, base: Oid) -> Option<Value<'r>> {
+        let slot = row.raw();
+        // SAFETY: the slot's arrays are filled as far as this column, whose type `new` checked.
         unsafe {
-            match *self {
+            let datum = match *self {
                 Self::Stored(at) => {
                     (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at))
                 }
@@ -171,93 +170,8 @@ impl Getter {
                     let value = pg_sys::ExecEvalExpr(state, input, &mut is_null);
                     (!is_null).then_some(value)
                 }
-            }
-        }
-    }
-}
-
-/// A slot for a heap's rows, and memory that lasts as long.
-pub(super) struct Slot {
-    pub raw: *mut TupleTableSlot,
-    pub memory: OwnedContext,
-}
-
-impl Slot {
-    pub fn new(heap: &Heap) -> Self {
-        let memory = OwnedContext::new();
-        // SAFETY: the relation is open.
-        let raw = memory
-            .get()
-            .enter(|| unsafe { pg_sys::table_slot_create(heap.relation.raw(), null_mut()) });
-        Self { raw, memory }
-    }
-
-    /// The place of the row that was last stored in it.
-    pub fn place(&self) -> i64 {
-        // SAFETY: the slot is alive.
-        place_of(unsafe { (*self.raw).tts_tid })
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the slot is ours, and is not used again.
-            unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.raw) };
-        }
-    }
-}
-
-/// A scan of spans of pages. Like a TID range scan, it does not count in `seq_scan`, and does
-/// not move the place where other scans start.
-struct Scan {
-    raw: pg_sys::TableScanDesc,
-    slot: Slot,
-}
-
-impl Scan {
-    fn new(heap: &Heap) -> Self {
-        let slot = Slot::new(heap);
-        let flags = ScanOptions::SO_TYPE_TIDRANGESCAN
-            | ScanOptions::SO_ALLOW_STRAT
-            | ScanOptions::SO_ALLOW_PAGEMODE;
-        let (table, snapshot) = (heap.relation.raw(), heap.snapshot.raw());
-        // SAFETY: the heap is an open heap, and it and its snapshot outlive the scan.
-        let raw = slot.memory.get().enter(|| unsafe {
-            pg_sys::heap_beginscan(table, snapshot, 0, null_mut(), null_mut(), flags)
-        });
-        Self { raw, slot }
-    }
-
-    /// `pages` is not empty, and is within the heap, which cannot shrink under our lock.
-    fn start(&mut self, pages: Range<u64>) {
-        // SAFETY: the scan is live, and has just been reset when its limits are set.
-        self.slot.memory.get().enter(|| unsafe {
-            pg_sys::heap_rescan(self.raw, null_mut(), false, false, false, false);
-            pg_sys::heap_setscanlimits(
-                self.raw,
-                pages.start as u32,
-                (pages.end - pages.start) as u32,
-            );
-        });
-    }
-
-    /// Puts the next row in the slot, if there is one.
-    #[inline]
-    fn advance(&mut self) -> bool {
-        pg::poll();
-        // SAFETY: the scan is live, and the slot is for its table.
-        unsafe {
-            pg_sys::heap_getnextslot(self.raw, ScanDirection::ForwardScanDirection, self.slot.raw)
-        }
-    }
-}
-
-impl Drop for Scan {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the scan is live, and is not used again.
-            unsafe { pg_sys::heap_endscan(self.raw) };
+            };
+            datum.map(|datum| Value::new(datum, base))
         }
     }
 }

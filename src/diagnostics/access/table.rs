@@ -1,17 +1,12 @@
 //! The table that the caller named: its columns, and the heaps that hold its rows.
 
-use pgrx::pg_sys::{self, Datum, FormData_pg_attribute, Oid};
+use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
 use super::policy::Policy;
-use super::relation::{is_within, name_of};
-use super::snapshot::Snapshot;
 use super::{Heap, Relation, grants};
-use crate::pg::{self, OrRaise, Report, SqlState};
+use crate::pg::relation::{is_within, name_text};
+use crate::pg::{self, Report, Snapshot, SqlState, vec};
 use crate::rows::Column;
-
-unsafe extern "C-unwind" {
-    fn datumCopy(value: Datum, by_value: bool, length: std::ffi::c_int) -> Datum;
-}
 
 const ON_SHARDS: &str = "Measure each shard, as in SELECT * FROM \
     run_command_on_shards('my_table', $$SELECT json_agg(s) FROM table_sortedness('%s') s$$).";
@@ -28,7 +23,7 @@ pub struct Attribute {
 impl Attribute {
     fn new(form: FormData_pg_attribute) -> Self {
         Self {
-            name: name_of(&form),
+            name: name_text(&form.attname),
             order: Column::if_ordered(form.atttypid, form.attcollation),
             form,
         }
@@ -50,22 +45,6 @@ impl Attribute {
     /// In bytes, or negative if it varies.
     pub fn length(&self) -> i16 {
         self.form.attlen
-    }
-
-    /// A copy in the current memory context, not toasted.
-    ///
-    /// # Safety
-    /// `value` is from this attribute.
-    pub unsafe fn copy(&self, value: Datum) -> Datum {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self.length() {
-                -1 => pg_sys::pg_detoast_datum_copy(value.cast_mut_ptr()).into(),
-                length => pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                    datumCopy(value, self.form.attbyval, length.into())
-                }),
-            }
-        }
     }
 }
 
@@ -150,21 +129,17 @@ impl Table {
             });
             Attribute::new(form)
         };
-        let mut found = Vec::new();
-        found.try_reserve(named.map_or(self.relation.columns().count(), <[_]>::len)).or_raise();
-        match named {
-            Some(names) => found.extend(names.iter().map(find)),
-            None => found.extend(self.relation.columns().filter_map(readable)),
-        }
+        let found = match named {
+            Some(names) => vec::collect(names.iter().map(find)),
+            None => vec::collect(self.relation.columns().filter_map(readable)),
+        };
         grants::require_columns(&self.relation, found.iter().map(|it| it.form.attnum));
         found
     }
 
     /// Raises an error if row security applies to the caller. No policy is planned.
     pub fn refuse_policies(&self) {
-        // SAFETY: this is a catalog look-up.
-        let verdict = unsafe { pg_sys::check_enable_rls(self.relation.oid(), Oid::INVALID, false) };
-        if verdict == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 {
+        if self.relation.has_row_security(false) {
             let message = format!("row-level security on {} applies to you", self.relation.name());
             Report::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
                 .hint("Use the table's owner, or a role with BYPASSRLS.")
@@ -179,24 +154,20 @@ impl Table {
     /// Calls `read` with the heaps, all under one snapshot. Every lock is to be taken by now.
     pub fn read<T>(&self, read: impl FnOnce(&[Heap]) -> T) -> T {
         let policy = Policy::of(&self.relation);
-        let snapshot = Snapshot::take();
-        let mut heaps = Vec::new();
-        heaps.try_reserve_exact(self.heaps.len()).or_raise();
-        heaps.extend(
-            self.heaps.iter().map(|heap| Heap::new(self, heap, &snapshot, policy.as_ref())),
-        );
-        read(&heaps)
+        // A `SELECT` takes its snapshot after its locks. The calling statement's is from before
+        // ours, and would see a table that was rewritten meanwhile as empty.
+        Snapshot::with(|snapshot| {
+            let heaps = self.heaps.iter().map(|it| Heap::new(self, it, snapshot, policy.as_ref()));
+            read(&vec::collect(heaps))
+        })
     }
 }
 
 /// Why it has no pages to look at, and what to do instead.
 fn objection(relation: &Relation) -> Option<(&'static str, &'static str)> {
     let class = relation.class();
-    // SAFETY: the relation is open.
-    let is_others =
-        class.relpersistence as u8 == b't' && !unsafe { (*relation.raw()).rd_islocaltemp };
     Some(match relation.kind() {
-        b'r' | b'p' if is_others => {
+        b'r' | b'p' if relation.is_others_temporary() => {
             ("a temporary table of another session", "Call this from that session.")
         }
         b'r' | b'p' if pg::is_distributed(class.oid) => ("a Citus table", ON_SHARDS),

@@ -87,11 +87,16 @@ pub fn proposal(index: &Index, locality: &Locality, usage: Usage) -> Option<Prop
 
 impl Proposal {
     /// The advice and the pages that it would save in all, if that is worth what it spoils.
-    pub fn weigh<'s>(&self, beneficiaries: impl Iterator<Item = &'s Beneficiary>) -> Option<(Advice, f64)> {
+    pub fn weigh<'s>(
+        &self,
+        beneficiaries: impl Iterator<Item = &'s Beneficiary>,
+    ) -> Option<(Advice, f64)> {
         let spoilt: Vec<&Beneficiary> =
             beneficiaries.filter(|it| it.column != self.column || it.column == 0).collect();
         let loss: f64 = spoilt.iter().map(|it| it.pages).sum();
-        (self.saving > MARGIN * loss).then_some(())?;
+        if self.saving <= MARGIN * loss {
+            return None;
+        }
         let names: Vec<&str> = spoilt.iter().map(|it| it.name.as_str()).collect();
         let spoils = if names.is_empty() {
             "spoils no other index".to_owned()

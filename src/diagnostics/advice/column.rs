@@ -3,8 +3,9 @@
 use pgrx::pg_sys::Oid;
 
 use super::{Advice, Finding, USEFUL, percent, statements};
-use crate::diagnostics::access::{Attribute, Definition, Index, Heap, Method, Table};
-use crate::diagnostics::measure::brin::classes::{Class, Summary};
+use crate::diagnostics::access::{
+    Attribute, Class, Definition, Heap, HeapIndex, Index, Method, Summary, Table,
+};
 use crate::diagnostics::measure::brin::survey::{Candidate, Survey, Wanted};
 use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
@@ -35,9 +36,8 @@ impl Existing {
         };
         let existing = |it: &Definition| {
             let index = Index::open(table, it.oid);
-            let pages_per_range = index.read(|pairs| {
-                pairs.first().map(|(heap, own)| heap.coverage(own).pages_per_range)
-            })?;
+            let pages_per_range =
+                index.read(|parts| parts.first().map(HeapIndex::pages_per_range))?;
             Some(Self {
                 oid: it.oid,
                 name: it.name.clone(),
@@ -90,7 +90,9 @@ pub fn advise(
         let surveys = Survey::of_all(&heaps, &wanted, request.fraction, request.exact, progress);
         let largest = heaps.iter().max_by_key(|heap| heap.pages);
         let verdict = |((wanted, survey), existing): ((&Wanted, Survey), Vec<Existing>)| {
-            (request.even_if_wide || !survey.is_wide).then_some(())?;
+            if survey.is_wide && !request.even_if_wide {
+                return None;
+            }
             let attribute = wanted.attribute;
             let column = Column {
                 table,

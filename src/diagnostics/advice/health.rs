@@ -120,10 +120,12 @@ impl Case<'_> {
         let best = survey.best().filter(|best| is_useful(survey, best))?;
         let own = key.rebuilt.map_or(read, |it| it.value.min(read));
         let allowance = 2.0 * key.pages_per_range.min(DEFAULT_SIZE) as f64 / key.pages;
-        let is_better = |cost: f64| is_gain(own - allowance, 2.0 * cost);
-        (is_better(survey.cost(best))
-            || own > USEFUL * survey.occupied && is_gain(own - allowance, survey.cost(best)))
-        .then_some(())?;
+        let is_far_better = is_gain(own - allowance, 2.0 * survey.cost(best));
+        let is_rescue =
+            own > USEFUL * survey.occupied && is_gain(own - allowance, survey.cost(best));
+        if !is_far_better && !is_rescue {
+            return None;
+        }
         let (table, is_alone) = (index.table, index.definition.columns.len() == 1);
         let rivals = Existing::all_on(table, &table.indexes(), attribute.number());
         let is_rival = |it: &&Existing| {

@@ -1,5 +1,7 @@
 //! Figures in words, and the statements that act on them. `docs/advice.md` gives the rules.
 
+#![forbid(unsafe_code)]
+
 pub mod btree;
 pub mod column;
 pub mod health;

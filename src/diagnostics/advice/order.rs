@@ -2,7 +2,7 @@
 
 use super::column::{is_useful, settings};
 use super::{USEFUL, percent};
-use crate::diagnostics::measure::brin::classes::Summary;
+use crate::diagnostics::access::Summary;
 use crate::diagnostics::measure::brin::survey::{Candidate, Survey};
 use crate::diagnostics::measure::order::Order;
 

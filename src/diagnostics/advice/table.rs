@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use pgrx::pg_sys::Oid;
 
-use super::btree::{self, Proposal, Beneficiary, Usage};
+use super::btree::{self, Beneficiary, Proposal, Usage};
 use super::column::{self, Request};
 use super::{Advice, Finding, USEFUL, health};
 use crate::diagnostics::access::{Definition, Index, Method, Table};
@@ -83,7 +83,9 @@ pub fn review(
             });
             review.entries.append(&mut own.entries);
             review.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
-            review.beneficiaries.extend(own.beneficiaries.into_iter().map(|it| Beneficiary { column: 0, ..it }));
+            review
+                .beneficiaries
+                .extend(own.beneficiaries.into_iter().map(|it| Beneficiary { column: 0, ..it }));
         }
         if let Err(failure) = attempt(deadline, || review.columns(&table, &indexes, progress)) {
             review.entries.push(Entry::failed(None, failure));

@@ -1,5 +1,7 @@
 //! The SQL functions, one to a file: their arguments and their result rows.
 
+#![forbid(unsafe_code)]
+
 mod arguments;
 mod brin_advice;
 mod brin_health;

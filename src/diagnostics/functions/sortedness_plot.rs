@@ -4,7 +4,7 @@ use pgrx::pg_sys::Datum;
 
 use super::arguments::{int_argument, oid_argument};
 use crate::diagnostics::access::Table;
-use crate::diagnostics::measure::picture::{Grid, AppendedHeaps};
+use crate::diagnostics::measure::picture::{AppendedHeaps, Grid};
 use crate::pg::{Call, Field, OwnedContext, Report, ResultSet, sql_function, text};
 use crate::rows::Rows;
 use crate::storage::{Pool, with_workspace};

@@ -1,23 +1,22 @@
 //! How often a scan in index order changes heap page.
 
-use super::packer::{Lengths, Packer};
-use crate::diagnostics::access::{Heap, Relation};
+use super::packer::Packer;
+use crate::diagnostics::access::{HeapIndex, Lengths};
 use crate::diagnostics::progress::Progress;
 
 /// The index's rows, and its page switches now and at best.
-pub fn measure(index: &Relation, heap: &Heap, progress: &mut Progress) -> [i64; 3] {
+pub fn measure(part: &HeapIndex, progress: &mut Progress) -> [i64; 3] {
+    let HeapIndex { heap, index, .. } = *part;
     let (mut lengths, mut packer) = (Lengths::new(heap.relation), Packer::new(heap.relation));
     let (mut occupied, mut last_occupied) = (0, None);
     let (mut rows, mut visits, mut last_visited) = (0, 0, None);
     progress.step(|| format!("walking {}", index.name()));
-    heap.entries(
-        index,
+    part.entries(
         |page, row| {
             occupied += u64::from(last_occupied.replace(page) != Some(page));
             progress
                 .row(|| format!("read {}% of {}", 100 * page / heap.pages, heap.relation.name()));
-            // SAFETY: the slot holds a row of the heap.
-            unsafe { lengths.of(row) }
+            lengths.of(row)
         },
         |page, length| {
             rows += 1;

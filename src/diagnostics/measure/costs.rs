@@ -1,8 +1,7 @@
 //! The planner's formulas, at the current settings.
 
-use pgrx::pg_sys;
-
 use crate::diagnostics::access::{Heap, Relation};
+use crate::pg::cost;
 
 /// What a page of one table costs to read.
 #[derive(Clone, Copy)]
@@ -13,16 +12,8 @@ pub struct PageCosts {
 
 impl PageCosts {
     pub fn of(table: &Relation) -> Self {
-        let mut costs = Self { random: 0.0, sequential: 0.0 };
-        // SAFETY: this is a catalog look-up.
-        unsafe {
-            pg_sys::get_tablespace_page_costs(
-                table.tablespace(),
-                &mut costs.random,
-                &mut costs.sequential,
-            )
-        };
-        costs
+        let (random, sequential) = cost::of_page(table.tablespace());
+        Self { random, sequential }
     }
 
     /// Reading `pages`, of which `jumps` do not follow on from a neighbour.
@@ -38,13 +29,7 @@ impl PageCosts {
         (rows, share): (f64, f64),
         correlation: f64,
     ) -> f64 {
-        let mut root =
-            pg_sys::PlannerInfo { total_table_pages: pages as f64, ..Default::default() };
-        // SAFETY: the function reads only that field.
-        let most = self.random
-            * unsafe {
-                pg_sys::index_pages_fetched(rows, pages as u32, index_pages as f64, &mut root)
-            };
+        let most = self.random * cost::pages_fetched(rows, pages, index_pages);
         let least = self.of_pages((share * pages as f64).ceil().max(1.0), 1.0);
         most + correlation.powi(2) * (least - most)
     }
@@ -84,8 +69,7 @@ impl PlannerView {
         let share =
             ((ranges * fraction).ceil().max(1.0) / correlation.abs().max(1e-10) / ranges).min(1.0);
         let fetched = (2.0 * pages * share * rows / (2.0 * pages + share * rows)).min(pages);
-        // SAFETY: a backend has one thread.
-        let (per_row, per_test) = unsafe { (pg_sys::cpu_tuple_cost, pg_sys::cpu_operator_cost) };
+        let (per_row, per_test) = cost::of_cpu();
         let per_row = per_row + per_test * if fraction > 0.0 { 2.0 } else { 1.0 };
         let per_page = random - (random - sequential) * (fetched / pages).sqrt();
         let bitmap = index_pages * random + fetched * per_page + share * rows * per_row;

@@ -3,15 +3,13 @@
 //! An entry adds a page to each window of entries that holds it but not the last entry before it
 //! on the same page. So one pass that knows each page's last entry counts all windows of all sizes.
 
-use std::ops::ControlFlow;
-
 use inversions_core::{Source, Tape};
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 
-use super::costs::{PlannerView, PageCosts};
-use crate::diagnostics::access::{Index, Heap, LeafPages, Relation};
-use crate::pg::OrRaise;
+use super::costs::{PageCosts, PlannerView};
+use super::sample::generator;
+use crate::diagnostics::access::{HeapIndex, Index, LeafPages};
+use crate::pg::{OrRaise, vec};
 use crate::rows::Sequence;
 use crate::settings;
 use crate::storage::with_workspace;
@@ -25,9 +23,9 @@ const RECENT: u64 = 32;
 /// Of many partitions, at least this many are read.
 const MIN_HEAPS: u64 = 8;
 
-/// A sample is a few long stretches of entries, and many that are a sixty-fourth as long.
-const LONG_STRETCHES: usize = 6;
-const SHORT_STRETCHES: usize = 256;
+/// A sample is a few long runs of entries, and many that are a sixty-fourth as long.
+const LONG_RUNS: u64 = 6;
+const SHORT_RUNS: u64 = 256;
 const SHORTER: u64 = 64;
 
 /// The mean figures for scans of one size.
@@ -50,37 +48,31 @@ pub struct Locality {
 /// `budget` is about how many pages of the index to read, or `None` for all.
 pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
     let key = index.key(0);
-    let correlation = |heap: &Heap, own: &Relation| {
-        key.attribute
-            .as_ref()
-            .map_or_else(|| heap.expression_correlation(own, 0), |it| heap.correlation(it))
-    };
-    index.read(|pairs| {
-        let all_pages: u64 = pairs.iter().map(|pair| pair.1.pages()).sum();
-        let most = (pairs.len() as u64 / MIN_HEAPS).max(1);
+    index.read(|parts| {
+        let all_pages: u64 = parts.iter().map(|it| it.index.pages()).sum();
+        let most = (parts.len() as u64 / MIN_HEAPS).max(1);
         let step = budget.map_or(1, |budget| all_pages.div_ceil(budget).clamp(1, most));
-        let chosen = pairs.iter().skip(step as usize / 2).step_by(step as usize);
-        let chosen_pages = chosen.clone().map(|pair| pair.1.pages()).sum::<u64>().max(1);
+        let chosen = parts.iter().skip(step as usize / 2).step_by(step as usize);
+        let chosen_pages = chosen.clone().map(|it| it.index.pages()).sum::<u64>().max(1);
         let (mut scans, mut entries) = ([Scan::default(); SIZES], 0.0);
-        for &(heap, own) in chosen {
-            let curve =
-                Curve::of(heap, own, budget.map(|budget| budget * own.pages() / chosen_pages));
+        for part in chosen {
+            let HeapIndex { heap, index: own, .. } = *part;
+            let curve = Curve::of(part, budget.map(|budget| budget * own.pages() / chosen_pages));
             // The planner trusts the first key's correlation less if there are more.
-            let correlation = correlation(heap, own).unwrap_or(0.0)
-                * if index.definition.columns.len() > 1 { 0.75 } else { 1.0 };
+            let trust = if index.definition.columns.len() > 1 { 0.75 } else { 1.0 };
+            let correlation = trust * part.correlation(&key, 0).unwrap_or(0.0);
             let costs = PageCosts::of(heap.relation);
             entries += curve.entries;
             for (at, scan) in scans.iter_mut().enumerate().filter(|_| curve.entries > 0.0) {
                 // A scan that is longer than the heap goes on into others like it.
                 let rows = (size(at) as f64).min(curve.entries);
-                let ([pages, jumps], weight) =
-                    (curve.at(at), curve.entries * size(at) as f64 / rows);
+                let [pages, jumps] = curve.at(at);
+                let weight = curve.entries * size(at) as f64 / rows;
                 let fetched = (rows, rows / curve.entries);
                 scan.heap_pages += weight * pages;
-                scan.ideal_pages += weight
-                    * (1.0
-                        + (rows - 1.0) * (curve.occupied - 1.0) / (curve.entries - 1.0).max(1.0))
-                    .min(pages);
+                let ideal =
+                    1.0 + (rows - 1.0) * (curve.occupied - 1.0) / (curve.entries - 1.0).max(1.0);
+                scan.ideal_pages += weight * ideal.min(pages);
                 scan.planner_cost +=
                     weight * costs.index_scan(heap.pages, own.pages(), fetched, correlation);
                 scan.measured_cost += weight * costs.of_pages(pages, jumps);
@@ -94,18 +86,12 @@ pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
             planner_cost: it.planner_cost / entries,
             measured_cost: it.measured_cost / entries,
         };
+        let means = scans.into_iter().enumerate().map(mean);
+        let largest = parts.iter().max_by_key(|it| it.heap.pages);
         Locality {
-            scans: scans
-                .into_iter()
-                .enumerate()
-                .map(mean)
-                .take_while(|it| it.rows as f64 <= all_entries)
-                .collect(),
+            scans: means.take_while(|it| it.rows as f64 <= all_entries).collect(),
             entries: all_entries,
-            planner: pairs
-                .iter()
-                .max_by_key(|pair| pair.0.pages)
-                .map(|&(heap, own)| PlannerView::new(heap, correlation(heap, own))),
+            planner: largest.map(|it| PlannerView::new(it.heap, it.correlation(&key, 0))),
         }
     })
 }
@@ -115,6 +101,7 @@ fn size(at: usize) -> u64 {
 }
 
 /// The windows of one heap.
+#[derive(Default)]
 struct Curve {
     entries: f64,
     /// The heap pages under all of them, and how many of those are not read in sequence.
@@ -128,37 +115,24 @@ struct Curve {
 }
 
 impl Curve {
-    fn of(heap: &Heap, index: &Relation, budget: Option<u64>) -> Self {
-        let last = bytemuck::try_zeroed_vec(heap.pages as usize + 3)
-            .map_err(|()| inversions_core::Error::OutOfMemory)
-            .or_raise();
-        let mut curve = Self {
-            entries: 0.0,
-            occupied: 0.0,
-            all_jumps: 0.0,
-            sums: [[0.0; 3]; _],
-            last,
-            seen: 0,
-        };
+    fn of(part: &HeapIndex, budget: Option<u64>) -> Self {
+        let HeapIndex { heap, index, .. } = *part;
+        let mut curve = Self { last: vec::zeroed(heap.pages as usize + 3), ..Self::default() };
         if let Some(budget) = budget.filter(|&budget| budget < index.pages() && !heap.hides_rows())
         {
-            curve.sample(heap, index, budget);
+            curve.sample(part, budget);
             return curve;
         }
         with_workspace(|ws| {
             let mut pages =
                 Tape::new(ws, (1400 * index.pages()).min(settings::work_mem() as u64 / 16))?;
             if heap.hides_rows() {
-                heap.entries(index, |_, _| 0, |page, _| pages.push(page as u32).or_raise());
-            } else if let heaps = &mut LeafPages::new(heap, index)
-                && let Some(first) = heaps.first()
-            {
-                heaps.follow(
-                    first,
-                    &mut pages,
-                    |pages, page| pages.push(page).or_raise(),
-                    |_| ControlFlow::Continue(()),
-                );
+                part.entries(|_, _| 0, |page, _| pages.push(page as u32).or_raise());
+            } else {
+                let mut leaves = LeafPages::new(part);
+                if let Some(first) = leaves.first() {
+                    leaves.follow(first, u64::MAX, |page| pages.push(page).or_raise());
+                }
             }
             curve.entries = pages.count() as f64;
             [curve.occupied, curve.all_jumps] = curve.add(&pages, 0);
@@ -167,59 +141,47 @@ impl Curve {
         curve
     }
 
-    fn sample(&mut self, heap: &Heap, index: &Relation, budget: u64) {
-        let (mut heaps, mut rng) =
-            (LeafPages::new(heap, index), Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
-        // A page holds a few hundred entries. A long stretch has room for windows of its size to move.
+    /// Estimates the curve from runs of entries that start at random leaf pages.
+    fn sample(&mut self, part: &HeapIndex, budget: u64) {
+        let (mut leaves, mut rng) = (LeafPages::new(part), generator());
+        let index_pages = leaves.pages;
+        // Fills `run` from a page in one of `strata` equal parts of the index, if that is a leaf.
+        let mut draw = |run: &mut Vec<u32>, stratum: u64, strata: u64, len: u64| {
+            let start =
+                ((stratum * index_pages + rng.random_range(0..index_pages)) / strata) as u32;
+            run.clear();
+            if !leaves.is_leaf(start) {
+                return 0;
+            }
+            leaves.follow(start, len, |page| vec::push(run, page))
+        };
+        // A page holds a few hundred entries. A long run has room for windows of its size to move.
         let long = 10u64.pow((budget * 32).max(1000).ilog10()) / 10 * 13;
-        let (mut stretch, mut draws, mut found, mut on_first_pages) = (Vec::new(), 0.0, 0.0, 0.0);
-        for (count, len, smallest) in
-            [(SHORT_STRETCHES, long / SHORTER, 0), (LONG_STRETCHES, long, long / SHORTER)]
-        {
-            for part in 0..count as u64 {
-                // A long stretch is drawn again if it meets the end of the index.
-                for _ in 0..if smallest == 0 { 1 } else { 8 } {
-                    let start = ((part * heaps.pages + rng.random_range(0..heaps.pages))
-                        / count as u64) as u32;
-                    let first_page = std::cell::Cell::new(None);
-                    stretch.clear();
-                    if heaps.is_leaf(start) {
-                        let push = |stretch: &mut Vec<u32>, page| {
-                            stretch.try_reserve(1).or_raise();
-                            stretch.push(page);
-                        };
-                        heaps.follow(start, &mut stretch, push, |stretch| {
-                            first_page.set(
-                                first_page.get().or((!stretch.is_empty()).then_some(stretch.len())),
-                            );
-                            if (stretch.len() as u64) < len {
-                                ControlFlow::Continue(())
-                            } else {
-                                ControlFlow::Break(())
-                            }
-                        });
-                    }
-                    if smallest == 0 {
-                        (draws, found) = (draws + 1.0, found + f64::from(!stretch.is_empty()));
-                        on_first_pages += first_page.get().unwrap_or(stretch.len()) as f64;
-                    }
-                    if smallest == 0 || stretch.len() as u64 >= len {
-                        self.add(&&stretch[..], smallest);
-                        break;
-                    }
+        let (mut run, mut on_first_pages) = (Vec::new(), 0);
+        for stratum in 0..SHORT_RUNS {
+            on_first_pages += draw(&mut run, stratum, SHORT_RUNS, long / SHORTER);
+            self.add(&&run[..], 0);
+        }
+        for stratum in 0..LONG_RUNS {
+            // A long run is drawn again if it meets the end of the index.
+            for _ in 0..8 {
+                draw(&mut run, stratum, LONG_RUNS, long);
+                if run.len() as u64 >= long {
+                    self.add(&&run[..], long / SHORTER);
+                    break;
                 }
             }
         }
-        self.entries = if found > 0.0 { on_first_pages / draws * heaps.pages as f64 } else { 0.0 };
+        self.entries = on_first_pages as f64 / SHORT_RUNS as f64 * index_pages as f64;
         // No more pages are occupied than the largest windows suggest.
         let largest = (0..SIZES).rfind(|&at| self.sums[at][0] > 0.0);
         let [pages, jumps] =
             largest.map_or([1.0; 2], |at| self.at(at).map(|it| it / size(at) as f64));
-        self.occupied = (pages * self.entries).min(heap.pages as f64);
+        self.occupied = (pages * self.entries).min(part.heap.pages as f64);
         self.all_jumps = self.occupied * jumps / pages;
     }
 
-    /// Counts the windows of more than `smallest` entries in a stretch. Returns its own pages and jumps.
+    /// Counts the windows of more than `smallest` entries in a run. Returns its own pages and jumps.
     fn add(&mut self, pages: &dyn Source<u32>, smallest: u64) -> [f64; 2] {
         let (len, start, mut whole) = (pages.count(), self.seen, [0.0; 2]);
         let sizes: Vec<(usize, u64)> = (0..SIZES)
@@ -230,10 +192,10 @@ impl Curve {
             (Sequence::new(pages), [[0u64; 2]; SIZES], self.last.len() - 2);
         for at in 0..len {
             // An entry may be newer than the heap's size.
-            let (page, turn) = ((pages.at(at).or_raise() as usize + 1).min(beyond), start + at + 1);
+            let page = (pages.at(at).or_raise() as usize + 1).min(beyond);
             // The windows that hold this entry and start at or after `from` do not hold that one.
             let from = |last: u64| last.saturating_sub(start);
-            let own = from(std::mem::replace(&mut self.last[page], turn));
+            let own = from(std::mem::replace(&mut self.last[page], start + at + 1));
             let neighbour = from(self.last[page - 1].max(self.last[page + 1]));
             let starts = [own, if at - neighbour < RECENT { own.max(neighbour) } else { own }];
             for (which, first) in starts.into_iter().enumerate() {

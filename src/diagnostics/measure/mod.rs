@@ -1,10 +1,12 @@
 //! Figures from the rows and entries that the caller can see.
 
+#![forbid(unsafe_code)]
+
 pub mod brin;
 pub mod clustering;
+pub mod costs;
 pub mod locality;
 pub mod order;
 mod packer;
 pub mod picture;
-pub mod costs;
 mod sample;

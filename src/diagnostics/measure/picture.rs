@@ -5,12 +5,11 @@
 use std::ops::Range;
 
 use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
-use pgrx::pg_sys::Datum;
 
 use super::sample::sample;
-use crate::diagnostics::access::{Attribute, Heap, PAGE, places};
+use crate::diagnostics::access::{Attribute, Heap, Tid};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{OrRaise, text};
+use crate::pg::{text, vec};
 use crate::rows::Rows;
 
 /// A large table is drawn from about this many runs of pages, of this many pages each.
@@ -19,7 +18,7 @@ const RUN_PAGES: u64 = 8;
 
 const LABEL_CHARS: usize = 29;
 
-/// One column of the heaps, laid end to end.
+/// One column of the heaps, laid end to end. Its TIDs count pages from the start of the first.
 pub struct AppendedHeaps<'a> {
     heaps: &'a [Heap<'a>],
     attributes: &'a [Attribute],
@@ -39,43 +38,33 @@ impl<'a> AppendedHeaps<'a> {
         })
     }
 
-    /// Adds each value with its place, and says whether they are only a sample.
+    /// Adds each value with its TID, and says whether they are only a sample.
     pub fn read(&self, rows: &mut Rows) -> bool {
         let runs = sample(self.pages.div_ceil(RUN_PAGES), SAMPLE_RUNS);
         let mut progress = Progress::new("sortedness_plot");
         for (heap, pages) in self.parts() {
-            let start = places(pages.clone()).start;
-            let visit = |place: i64, values: &[Option<Datum>]| {
-                if let Some(value) = values[0] {
-                    // SAFETY: the value is from the rows' column, and a place is a `bigint`.
-                    unsafe { rows.push(&[Some(value), Some((start + place).into())], 0) };
+            let within = |run: u64| (run * RUN_PAGES).clamp(pages.start, pages.end) - pages.start;
+            let whole = runs.is_none().then_some(0..heap.pages);
+            let some = runs.iter().flatten().map(|&run| within(run)..within(run + 1));
+            heap.read(self.attributes, whole.into_iter().chain(some), |tid, values, _| {
+                if values[0].is_some() {
+                    let tid = Tid::new(pages.start + tid.page(), tid.offset());
+                    rows.push(&[values[0], Some(tid.0.into())], 0);
                 }
                 progress.row(|| format!("read {} rows", rows.count));
-            };
-            let within = |run: u64| (run * RUN_PAGES).clamp(pages.start, pages.end) - pages.start;
-            match &runs {
-                None => heap.read(self.attributes, std::iter::once(0..heap.pages), visit),
-                Some(runs) => heap.read(
-                    self.attributes,
-                    runs.iter().map(|&run| within(run)..within(run + 1)),
-                    visit,
-                ),
-            }
+            });
         }
         runs.is_some()
     }
 
-    /// The value at `place`, on one short line.
-    pub fn label(&self, place: i64) -> String {
+    /// The value at `tid`, on one short line.
+    pub fn label(&self, tid: Tid) -> String {
         let mut label = String::new();
-        for (heap, pages) in self.parts().filter(|part| places(part.1.clone()).contains(&place)) {
-            let place = place - places(pages).start;
-            let page = (place / PAGE) as u64;
-            heap.read(self.attributes, std::iter::once(page..page + 1), |found, values| {
-                if let Some(value) = values[0].filter(|_| found == place) {
-                    // SAFETY: the value is from this column.
-                    label =
-                        unsafe { text::output(self.attributes[0].type_oid(), value, LABEL_CHARS) };
+        for (heap, pages) in self.parts().filter(|part| part.1.contains(&tid.page())) {
+            let page = tid.page() - pages.start;
+            heap.read(self.attributes, std::iter::once(page..page + 1), |found, values, _| {
+                if let Some(value) = values[0].filter(|_| found.offset() == tid.offset()) {
+                    label = text::output(value, LABEL_CHARS);
                 }
             });
         }
@@ -86,15 +75,15 @@ impl<'a> AppendedHeaps<'a> {
 /// How many rows fall in each cell, lowest band first.
 pub struct Grid {
     pub cells: Vec<u64>,
-    /// The place of the least value in each band.
-    pub least: Vec<Option<i64>>,
+    /// The TID of the least value in each band.
+    pub least: Vec<Option<Tid>>,
 }
 
 impl Grid {
-    /// Each of `rows` is a place and a value.
+    /// Each of `rows` is a TID and a value.
     pub fn new(ws: &Workspace, rows: &dyn Source<Pair>, [width, height]: [u64; 2]) -> Result<Self> {
         let count = rows.count();
-        // A row's column goes in the low digits of its place, and comes through the second sort.
+        // A row's column goes in the low digits of its TID, and comes through the second sort.
         let mut by_value = Tape::new(ws, count)?;
         sort_pairs(ws, rows, &mut |sorted| {
             sorted.iter().try_for_each(|row| {
@@ -104,16 +93,15 @@ impl Grid {
             })
         })?;
 
-        let mut grid = Self { cells: Vec::new(), least: vec![None; height as usize] };
-        grid.cells.try_reserve_exact((width * height) as usize).or_raise();
-        grid.cells.resize((width * height) as usize, 0);
+        let cells = vec::zeroed((width * height) as usize);
+        let mut grid = Self { cells, least: vec![None; height as usize] };
         // Equal values share the band of their middle rank, or ties would draw a false slope.
         let (mut tied, mut first, mut below) = (Vec::<(u64, u64)>::new(), None::<Pair>, 0);
         let mut close = |tied: &mut Vec<(u64, u64)>, first: Option<Pair>| {
             let Some(first) = first else { return };
             let size: u64 = tied.iter().map(|it| it.1).sum();
             let band = (below + size / 2) * height / count;
-            grid.least[band as usize].get_or_insert(first.value / width as i64);
+            grid.least[band as usize].get_or_insert(Tid(first.value / width as i64));
             tied.drain(..)
                 .for_each(|(column, rows)| grid.cells[(band * width + column) as usize] += rows);
             below += size;

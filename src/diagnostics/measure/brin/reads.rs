@@ -7,8 +7,9 @@ use std::ops::Range;
 
 use inversions_core::Estimate;
 
-use super::sample::{Quantile, Sample};
-use crate::pg::OrRaise;
+use super::sample::Quantile;
+use crate::diagnostics::measure::sample::Plan;
+use crate::pg::vec;
 
 /// Student's t for 95% at 31 degrees of freedom, which is the fewest that a sample has.
 const T_95: f64 = 2.04;
@@ -29,9 +30,7 @@ pub struct Queries {
 
 impl Queries {
     pub fn new(quantiles: Vec<Quantile>, fraction: f64, values: u64) -> Self {
-        let mut by_extent = Vec::new();
-        by_extent.try_reserve_exact(quantiles.len()).or_raise();
-        by_extent.extend(quantiles.iter().map(|quantile| quantile.extent).zip(0..));
+        let mut by_extent = vec::collect(quantiles.iter().map(|it| it.extent).zip(0..));
         by_extent.sort_unstable();
         Self {
             span: (fraction * quantiles.len() as f64).round() as usize,
@@ -63,13 +62,11 @@ pub struct Reads {
 }
 
 impl Reads {
-    pub fn new(sample: &Sample, queries: &Queries) -> Self {
-        let mut reads = Self { steps: Vec::new(), extents: Vec::new() };
-        reads.steps.try_reserve_exact(queries.quantiles.len() + 1).or_raise();
-        reads.steps.resize(queries.quantiles.len() + 1, 0.0);
-        reads.extents.try_reserve_exact(sample.extents.len()).or_raise();
-        reads.extents.resize(sample.extents.len(), [0.0; 2]);
-        reads
+    pub fn new(plan: &Plan, queries: &Queries) -> Self {
+        Self {
+            steps: vec::zeroed(queries.quantiles.len() + 1),
+            extents: vec::zeroed(plan.extents.len()),
+        }
     }
 
     /// Notes that these queries read `pages` of `extent`. `hits` ascend, and may overlap.
@@ -95,46 +92,47 @@ impl Reads {
         }
     }
 
-    pub fn share(mut self, sample: &Sample, queries: &Queries) -> Estimate {
-        let (count, all_pages) = (queries.quantiles.len() as f64, sample.all_pages as f64);
-        let mut sum = 0.0;
-        self.steps.iter_mut().for_each(|step| *step = (sum += *step, sum).1);
+    /// The mean share of the table that a query reads.
+    pub fn share(mut self, plan: &Plan, queries: &Queries) -> Estimate {
+        for at in 1..self.steps.len() {
+            self.steps[at] += self.steps[at - 1];
+        }
         let by_query = &self.steps[..queries.quantiles.len()];
+        let (count, all_pages, read) =
+            (by_query.len() as f64, plan.all_pages as f64, plan.pages_read as f64);
         let [all, own] = [0, 1].map(|at| self.extents.iter().map(|it| it[at]).sum::<f64>());
-        let (read, mean_extent) =
-            (sample.pages_read as f64, sample.pages_read as f64 / sample.extents.len() as f64);
+        let mean_extent = read / plan.extents.len() as f64;
         let share = |own: f64, others: f64, count: f64, read: f64| {
             let weight =
-                if sample.is_whole { 1.0 } else { (all_pages - mean_extent) / (read - mean_extent) };
+                if plan.is_whole { 1.0 } else { (all_pages - mean_extent) / (read - mean_extent) };
             ((own + weight * others) / (count * all_pages)).clamp(0.0, 1.0)
         };
         let value = share(own, all - own, count, read);
+
+        // One part of the error comes from trying only some queries.
         let mut variance = 0.0;
         if !queries.are_all {
             let squares: f64 =
                 by_query.iter().map(|pages| ((pages - all / count) / read).powi(2)).sum();
             variance += squares / count / count + (UNSEEN / T_95 / count).powi(2);
         }
+        if plan.is_whole {
+            return Estimate { value, error: (T_95 * variance.sqrt()).min(1.0) };
+        }
+
+        // The other comes from reading only some extents. An extent takes its queries with it.
         let mut filled = 0.0;
-        for (at, (extent, [its_all, its_own])) in
-            sample.extents.iter().zip(self.extents).enumerate().filter(|_| !sample.is_whole)
+        for (at, (extent, [its_all, its_own])) in plan.extents.iter().zip(self.extents).enumerate()
         {
             let its = queries.of_extent(at);
-            let others = all
-                - own
-                - (its_all - its_own)
-                - (its.iter().map(|it| by_query[it.1]).sum::<f64>() - its_own);
-            let without = share(
-                own - its_own,
-                others,
-                count - its.len() as f64,
-                read - extent.pages.clone().count() as f64,
-            );
-            variance += (1.0 - read / all_pages)
-                * if without.is_nan() { 1.0 } else { (without - value).powi(2) };
+            let read_by_its: f64 = its.iter().map(|it| by_query[it.1]).sum();
+            let others = all - own - (its_all - its_own) - (read_by_its - its_own);
+            let without =
+                share(own - its_own, others, count - its.len() as f64, read - extent.size() as f64);
+            let square = if without.is_nan() { 1.0 } else { (without - value).powi(2) };
+            variance += (1.0 - read / all_pages) * square;
             filled += f64::from(!its.is_empty());
         }
-        let unseen = if sample.is_whole { 0.0 } else { UNSEEN / filled };
-        Estimate { value, error: (T_95 * variance.sqrt()).hypot(unseen).min(1.0) }
+        Estimate { value, error: (T_95 * variance.sqrt()).hypot(UNSEEN / filled).min(1.0) }
     }
 }

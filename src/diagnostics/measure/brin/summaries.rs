@@ -2,18 +2,16 @@
 
 use std::ops::Range;
 
-use pgrx::pg_sys::Datum;
-
-use super::classes::{Class, Summary, Support};
 use super::reads::Queries;
-use crate::pg::OrRaise;
+use crate::diagnostics::access::{Inclusion, Summary};
+use crate::pg::{Context, OrRaise, Value, vec};
 use crate::storage::BLOCK_SIZE;
 
 /// The least and greatest keys of some values, and where those two lie on the type's own scale.
 #[derive(Clone, Copy)]
 pub struct Interval {
     pub keys: [i64; 2],
-    pub places: [f64; 2],
+    pub positions: [f64; 2],
 }
 
 /// Ascending intervals that hold a range's values, with gaps between them.
@@ -33,13 +31,14 @@ impl Intervals {
     }
 
     /// They need [tidying](Self::tidy) afterwards.
-    pub fn extend(&mut self, more: impl ExactSizeIterator<Item = Interval>) {
-        self.all.try_reserve(more.len()).or_raise();
-        self.all.extend(more);
+    #[inline]
+    pub fn push(&mut self, interval: Interval) {
+        vec::push(&mut self.all, interval);
     }
 
     pub fn absorb(&mut self, other: &Self) {
-        self.extend(other.all.iter().copied());
+        self.all.try_reserve(other.all.len()).or_raise();
+        self.all.extend_from_slice(&other.all);
     }
 
     /// Sorts them and joins those that overlap. Then keeps only the widest gaps, as many as
@@ -56,7 +55,8 @@ impl Intervals {
         self.all.dedup_by(|after, before| {
             let is_joined = joins(before, after);
             if is_joined && after.keys[1] > before.keys[1] {
-                (before.keys[1], before.places[1]) = (after.keys[1], after.places[1]);
+                before.keys[1] = after.keys[1];
+                before.positions[1] = after.positions[1];
             }
             is_joined
         });
@@ -64,15 +64,18 @@ impl Intervals {
 
     /// A test that, given each gap in turn, passes the `count` widest. `None` if that is all.
     fn widest_gaps(&mut self, count: usize) -> Option<impl FnMut(f64) -> bool + use<>> {
-        (self.all.len() > count.checked_add(1)?).then_some(())?;
+        if self.all.len() <= count.saturating_add(1) {
+            return None;
+        }
         self.gaps.clear();
         self.gaps.try_reserve(self.all.len()).or_raise();
         self.gaps.extend(self.all.windows(2).map(|two| gap(&two[0], &two[1])));
         let (wider, &mut bound, _) = self.gaps.select_nth_unstable_by(count, |a, b| b.total_cmp(a));
         let mut ties = wider.iter().filter(|&&it| it == bound).count();
         Some(move |gap: f64| {
-            gap > bound
-                || (gap == bound && ties.checked_sub(1).inspect(|&left| ties = left).is_some())
+            let is_kept_tie = gap == bound && ties > 0;
+            ties -= usize::from(is_kept_tie);
+            gap > bound || is_kept_tie
         })
     }
 
@@ -121,76 +124,54 @@ impl Intervals {
 
 /// An infinity or a NaN is further from everything than any number is.
 fn gap(before: &Interval, after: &Interval) -> f64 {
-    let gap = after.places[0] - before.places[1];
+    let gap = after.positions[0] - before.positions[1];
     if gap.is_nan() { f64::INFINITY } else { gap }
 }
 
-/// The functions of an inclusion class.
-pub struct Inclusion {
-    merge: Support,
-    mergeable: Option<Support>,
-    contains: Support,
-    is_empty: Option<Support>,
+/// What a range takes in the index: its TID in the map, its line pointer, and an entry of `values`.
+pub fn entry_bytes(summary: Summary, values: usize, width: f64) -> f64 {
+    let data = match summary {
+        _ if values == 0 => 0.0,
+        Summary::Multi(_) => 20.0 + values as f64 * width,
+        Summary::Inclusion => width + 2.0,
+        _ => values as f64 * width,
+    };
+    6.0 + 4.0 + 8.0 + (data / 8.0).ceil() * 8.0
 }
 
-/// A value that contains all of a range's.
+/// The summary of an inclusion class: a value that contains all of a range's.
 #[derive(Clone, Copy, Default)]
-pub struct Union {
-    value: Option<Datum>,
+pub struct Union<'v> {
+    value: Option<Value<'v>>,
     has_empty: bool,
     is_unmergeable: bool,
 }
 
-impl Inclusion {
-    pub fn new(class: &Class) -> Option<Self> {
-        let support = |number| class.support(number, pgrx::pg_sys::Oid::INVALID);
-        Some(Self {
-            merge: support(11)?,
-            mergeable: support(12),
-            contains: support(13)?,
-            is_empty: support(14),
-        })
+impl<'v> Union<'v> {
+    pub fn of(class: Inclusion, value: Value<'v>) -> Self {
+        let has_empty = class.is_empty(value);
+        Self { value: (!has_empty).then_some(value), has_empty, is_unmergeable: false }
     }
 
-    /// # Safety
-    /// `value` is of the class's type, and outlives the result.
-    pub unsafe fn union_of(&self, value: Datum) -> Union {
-        // SAFETY: the caller's promise.
-        let has_empty = self.is_empty.is_some_and(|it| unsafe { it.holds(value, value) });
-        Union { value: (!has_empty).then_some(value), has_empty, is_unmergeable: false }
-    }
-
-    /// # Safety
-    /// Both were made by this class, and are alive. The result is in the current memory context.
-    pub unsafe fn merge(&self, a: Union, b: Union) -> Union {
-        let mut merged = Union {
-            value: a.value.or(b.value),
-            has_empty: a.has_empty || b.has_empty,
-            is_unmergeable: a.is_unmergeable || b.is_unmergeable,
+    pub fn merge(self, other: Self, class: Inclusion, context: Context<'v>) -> Self {
+        let mut merged = Self {
+            value: self.value.or(other.value),
+            has_empty: self.has_empty || other.has_empty,
+            is_unmergeable: self.is_unmergeable || other.is_unmergeable,
         };
-        if let Some((a, b)) = a.value.zip(b.value) {
-            // SAFETY: the caller's promise.
-            unsafe {
-                if self.mergeable.is_some_and(|it| !it.holds(a, b)) {
-                    merged.is_unmergeable = true;
-                } else if !self.contains.holds(a, b) {
-                    merged.value = Some(self.merge.call(a, b));
-                }
+        if let Some((a, b)) = self.value.zip(other.value) {
+            if !class.are_mergeable(a, b) {
+                merged.is_unmergeable = true;
+            } else if !class.contains(a, b) {
+                merged.value = Some(class.merge(a, b, context));
             }
         }
         merged
     }
 
-    /// Whether a query for the one value in `wanted` would read a range with this `union`.
-    ///
-    /// # Safety
-    /// As for [`merge`](Self::merge).
-    pub unsafe fn matches(&self, union: Union, wanted: Union) -> bool {
-        // SAFETY: the caller's promise.
-        let contains = union
-            .value
-            .zip(wanted.value)
-            .is_some_and(|(a, b)| unsafe { self.contains.holds(a, b) });
-        union.is_unmergeable || contains || (union.has_empty && wanted.has_empty)
+    /// Whether a query for the one value in `wanted` would read a range with this summary.
+    pub fn matches(self, wanted: Union, class: Inclusion) -> bool {
+        let contains = self.value.zip(wanted.value).is_some_and(|(a, b)| class.contains(a, b));
+        self.is_unmergeable || contains || (self.has_empty && wanted.has_empty)
     }
 }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
-use crate::pg::{self, OrRaise, Report, SqlState, oids, text};
+use crate::pg::{self, Report, SqlState, oids, text};
 
 unsafe extern "C-unwind" {
     fn find_all_inheritors(
@@ -19,33 +19,40 @@ unsafe extern "C-unwind" {
     ) -> *mut pg_sys::List;
 }
 
-pub(super) const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+pub const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
 
 /// The lock lasts until the end of the transaction, and keeps out other sessions' changes. Being
 /// open keeps out this session's, which a policy's function could attempt.
 pub struct Relation(pg_sys::Relation);
 
+/// How an index compares one of its keys.
+pub struct KeyColumn {
+    pub family: Oid,
+    pub input_type: Oid,
+    pub collation: Oid,
+}
+
 impl Relation {
-    pub(super) fn try_open(oid: Oid) -> Option<Self> {
+    pub fn try_open(oid: Oid) -> Option<Self> {
         pg::lock(oid, ACCESS_SHARE);
         // SAFETY: the function returns an open relation, or null if there is none.
         let open = unsafe { pg_sys::try_relation_open(oid, pg_sys::NoLock as pg_sys::LOCKMODE) };
         (!open.is_null()).then(|| Self(open))
     }
 
-    pub(super) fn open(oid: Oid) -> Self {
+    pub fn open(oid: Oid) -> Self {
         Self::try_open(oid).unwrap_or_else(|| {
             let message = format!("relation with OID {} does not exist", oid.to_u32());
             Report::new(SqlState::ERRCODE_UNDEFINED_TABLE, message).raise()
         })
     }
 
-    pub(super) fn raw(&self) -> pg_sys::Relation {
+    pub fn raw(&self) -> pg_sys::Relation {
         self.0
     }
 
     /// A copy of its row in `pg_class`, which a lock request may refresh at any time.
-    pub(super) fn class(&self) -> pg_sys::FormData_pg_class {
+    pub fn class(&self) -> pg_sys::FormData_pg_class {
         // SAFETY: the relation is open.
         unsafe { *(*self.0).rd_rel }
     }
@@ -54,7 +61,7 @@ impl Relation {
         self.class().oid
     }
 
-    pub(super) fn kind(&self) -> u8 {
+    pub fn kind(&self) -> u8 {
         self.class().relkind as u8
     }
 
@@ -72,13 +79,14 @@ impl Relation {
 
     /// Quoted, without its schema.
     pub fn bare_name(&self) -> String {
-        // SAFETY: a name ends with a zero.
-        text::quoted(&unsafe { text::from_c(self.class().relname.data.as_ptr()) })
+        text::quoted(&name_text(&self.class().relname))
     }
 
     /// The quoted name of the column with this number.
     pub fn column_name(&self, number: i16) -> Option<String> {
-        self.columns().find(|it| it.attnum == number).map(|it| text::quoted(&name_of(&it)))
+        self.columns()
+            .find(|it| it.attnum == number)
+            .map(|it| text::quoted(&name_text(&it.attname)))
     }
 
     /// Quoted, with its schema.
@@ -91,14 +99,56 @@ impl Relation {
         }
     }
 
-    pub(super) fn is_heap(&self) -> bool {
+    pub fn is_heap(&self) -> bool {
         // SAFETY: the relation is open.
         unsafe { (*self.0).rd_tableam == pg_sys::GetHeapamTableAmRoutine() }
     }
 
-    /// Only a heap or a leaf index has any.
+    /// Whether it is a table, a materialized view or an index, and is not partitioned.
+    pub fn has_storage(&self) -> bool {
+        matches!(self.kind(), b'r' | b'm' | b'i')
+    }
+
+    pub fn is_others_temporary(&self) -> bool {
+        // SAFETY: the relation is open.
+        self.class().relpersistence as u8 == b't' && !unsafe { (*self.0).rd_islocaltemp }
+    }
+
+    /// Whether row security applies to the current role. Where it would but for
+    /// `row_security = off`, this raises an error unless `is_quiet`.
+    pub fn has_row_security(&self, is_quiet: bool) -> bool {
+        // SAFETY: the function looks up any OID.
+        let status = unsafe { pg_sys::check_enable_rls(self.oid(), Oid::INVALID, is_quiet) };
+        status == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+
+    /// The OIDs of its indexes.
+    pub fn indexes(&self) -> Vec<Oid> {
+        // SAFETY: the relation is open, and the result is a new list of OIDs.
+        pg::vec::collect(unsafe { oids(pg_sys::RelationGetIndexList(self.0)) })
+    }
+
+    /// The table that it is an index of.
+    pub fn indexed_table(&self) -> Option<Oid> {
+        // SAFETY: the relation is open, and the field is null unless it is an index.
+        unsafe { (*self.0).rd_index.as_ref() }.map(|form| form.indrelid)
+    }
+
+    /// Key number `at` of an index, counting from 0. Panics if there is none.
+    pub fn key_column(&self, at: usize) -> KeyColumn {
+        // SAFETY: the relation is open, and an index's arrays have an element for each key.
+        unsafe {
+            assert!((*self.0).rd_index.as_ref().is_some_and(|it| at < it.indnkeyatts as usize));
+            KeyColumn {
+                family: *(*self.0).rd_opfamily.add(at),
+                input_type: *(*self.0).rd_opcintype.add(at),
+                collation: *(*self.0).rd_indcollation.add(at),
+            }
+        }
+    }
+
     pub fn pages(&self) -> u64 {
-        if !matches!(self.kind(), b'r' | b'm' | b'i') {
+        if !self.has_storage() {
             return 0;
         }
         // SAFETY: the relation is open, and has storage.
@@ -122,25 +172,26 @@ impl Relation {
     }
 
     /// The column with this name, unless it is a system column.
-    pub(super) fn column(&self, name: &str) -> Option<FormData_pg_attribute> {
+    pub fn column(&self, name: &str) -> Option<FormData_pg_attribute> {
         // SAFETY: this is a catalog look-up, by a C string. The lock keeps the descriptor in
         // step with the catalog.
         let number = unsafe { pg_sys::get_attnum(self.oid(), text::to_c(name).as_ptr()) };
         // A name that is too long would match the column that it starts with.
         let found = self.columns().nth(usize::try_from(number - 1).ok()?);
-        found.filter(|column| name_of(column) == name)
+        found.filter(|column| name_text(&column.attname) == name)
     }
 
     /// A copy of `expressions` that computes on `heap` what they compute on this table.
     ///
     /// # Safety
     /// They are a list of expressions in which this table is number 1.
-    pub(super) unsafe fn translate(
+    pub unsafe fn translate(
         &self,
         expressions: *mut pg_sys::List,
         heap: &Self,
     ) -> *mut pg_sys::List {
-        // SAFETY: the caller's promise. The mapping raises an error if the columns do not match.
+        // SAFETY: both relations are open, and the mapping gets its own copy of the expressions.
+        // It raises an error if the columns do not match.
         unsafe {
             let copy = pg_sys::copyObjectImpl(expressions.cast());
             // A heap may define a virtual column otherwise, even from columns of its own.
@@ -153,40 +204,34 @@ impl Relation {
     }
 
     /// Itself and all below it.
-    pub(super) fn family(&self) -> Vec<Self> {
+    pub fn family(&self) -> Vec<Self> {
         // A child can leave while the first call waits for its lock.
-        let _ = inheritors(self.oid(), ACCESS_SHARE);
-        let mut family = Vec::new();
-        for oid in inheritors(self.oid(), ACCESS_SHARE) {
-            pg::poll();
-            family.try_reserve(1).or_raise();
-            family.push(Self::open(oid));
-        }
-        family
+        inheritors(self.oid(), ACCESS_SHARE);
+        let members = inheritors(self.oid(), ACCESS_SHARE).into_iter().inspect(|_| pg::poll());
+        pg::vec::collect(members.map(Self::open))
     }
 }
 
 /// A table and all below it.
-pub(super) fn inheritors(table: Oid, lock: pg_sys::LOCKMODE) -> impl Iterator<Item = Oid> {
+pub fn inheritors(table: Oid, lock: pg_sys::LOCKMODE) -> Vec<Oid> {
     // SAFETY: the function returns a new list of OIDs, and may raise an error.
-    unsafe {
+    pg::vec::collect(unsafe {
         oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
             find_all_inheritors(table, lock, std::ptr::null_mut())
         }))
-    }
+    })
 }
 
 /// Whether a table or index is `whole`, or one of its partitions at any depth.
-pub(super) fn is_within(part: Oid, whole: Oid) -> bool {
+pub fn is_within(part: Oid, whole: Oid) -> bool {
     // SAFETY: the function returns a new list of OIDs, and may raise an error.
     part == whole
         || unsafe { oids(pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(part))) }
             .any(|it| it == whole)
 }
 
-pub(super) fn name_of(column: &FormData_pg_attribute) -> String {
-    // SAFETY: a name ends with a zero.
-    unsafe { text::from_c(column.attname.data.as_ptr()) }
+pub fn name_text(name: &pg_sys::NameData) -> String {
+    name.data.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte as u8)).collect()
 }
 
 impl Drop for Relation {

@@ -1,25 +1,41 @@
-//! The snapshot that a call reads under, and the changes that an old one cannot see through.
+//! A snapshot to read under, and the changes that an old one cannot see through.
 
 use pgrx::pg_sys;
 
 use super::Relation;
-use crate::pg::{self, Report, SqlState};
+use crate::pg;
 
-/// The active snapshot, until it is dropped.
-pub(super) struct Snapshot(pg_sys::Snapshot);
+unsafe extern "C-unwind" {
+    fn PredicateLockRelation(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot);
+}
+
+/// A snapshot that is on the active stack for as long as it is borrowed.
+pub struct Snapshot(pg_sys::Snapshot);
 
 impl Snapshot {
-    /// A `SELECT` takes its snapshot after its locks. The calling statement's is from before
-    /// ours, and would see a table that was rewritten meanwhile as empty.
-    pub fn take() -> Self {
+    /// Runs `body` under a new snapshot, as a new statement would. After an error, the abort
+    /// releases it.
+    pub fn with<T>(body: impl FnOnce(&Self) -> T) -> T {
         // SAFETY: a function runs under an active snapshot. In parallel mode no other may be taken.
-        unsafe {
+        let snapshot = unsafe {
             pg_sys::PushActiveSnapshot(if pg_sys::IsInParallelMode() {
                 pg_sys::GetActiveSnapshot()
             } else {
                 pg_sys::GetTransactionSnapshot()
             });
             Self(pg_sys::GetActiveSnapshot())
+        };
+        let result = body(&snapshot);
+        // SAFETY: whatever `body` pushed it has popped, and it has kept no reference to this one.
+        unsafe { pg_sys::PopActiveSnapshot() };
+        result
+    }
+
+    /// Tells a serializable transaction that it reads the whole relation.
+    pub fn predicate_lock(&self, relation: &Relation) {
+        // SAFETY: the relation is open and the snapshot is active. The call may raise an error.
+        unsafe {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| PredicateLockRelation(relation.raw(), self.0));
         }
     }
 
@@ -41,6 +57,7 @@ impl Snapshot {
 
     /// Whether the index may list rows that this snapshot sees under keys that they got later.
     pub fn predates_entries_of(&self, index: &Relation) -> bool {
+        assert!(index.indexed_table().is_some());
         // SAFETY: an open index has its row of `pg_index`.
         unsafe {
             let writer = pg_sys::submodules::htup::HeapTupleHeaderGetXmin(
@@ -51,20 +68,4 @@ impl Snapshot {
                 && pg_sys::XidInMVCCSnapshot(writer, self.0)
         }
     }
-}
-
-impl Drop for Snapshot {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: whatever was pushed since has been popped.
-            unsafe { pg_sys::PopActiveSnapshot() };
-        }
-    }
-}
-
-pub(super) fn too_old(relation: &Relation, change: &str) -> ! {
-    let message = format!("{} was {change} after this transaction's snapshot", relation.name());
-    Report::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
-        .hint("Retry in a new transaction.")
-        .raise()
 }
