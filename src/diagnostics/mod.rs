@@ -5,6 +5,7 @@
 
 mod access;
 mod advice;
+mod exports;
 mod functions;
 mod measure;
 mod progress;

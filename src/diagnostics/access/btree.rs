@@ -78,7 +78,7 @@ pub struct LeafPages<'a> {
 impl<'a> LeafPages<'a> {
     pub fn new(&HeapIndex { heap, index, .. }: &HeapIndex<'a>) -> Self {
         assert!(!heap.hides_rows() && index.class().relam == pg_sys::BTREE_AM_OID);
-        Self { index, pages: index.pages(), page: pg::boxed(Page([0; _])) }
+        Self { index, pages: index.pages(), page: pg::vec::boxed(Page([0; _])) }
     }
 
     fn load(&mut self, number: u32) -> Option<Opaque> {

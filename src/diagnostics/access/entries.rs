@@ -10,9 +10,9 @@ use pgrx::pg_sys::{self, ScanDirection};
 
 use super::scan::{Fetcher, Slot};
 use super::{HeapIndex, Relation, Tid};
-use crate::pg::{self, OwnedContext};
+use crate::pg::{self, BLOCK_SIZE, OwnedContext};
 use crate::settings;
-use crate::storage::{BLOCK_SIZE, with_workspace};
+use crate::storage::with_workspace;
 
 /// No heap page has more line pointers.
 const MOST_ROWS_PER_PAGE: u64 = BLOCK_SIZE as u64 / 28;

@@ -83,8 +83,9 @@ pub(super) fn require_columns(relation: &Relation, columns: impl IntoIterator<It
 /// # Safety
 /// `expression` is null, or an expression or list of them whose only relation is `table`.
 pub(super) unsafe fn require_expression(table: &Relation, expression: *mut Node) {
-    extern "C-unwind" fn check(function: Oid, _: *mut c_void) -> bool {
-        pg::guard(|| pg::require_execute(function));
+    unsafe extern "C-unwind" fn check(function: Oid, _: *mut c_void) -> bool {
+        // SAFETY: PostgreSQL calls this, and the frame holds nothing to drop.
+        unsafe { pg::guard(|| pg::require_execute(function)) };
         false
     }
     // SAFETY: these functions only walk the tree, and take a null one. `used` is a set that

@@ -213,9 +213,7 @@ impl<'t> Index<'t> {
                     [self.definition.oid.into(), (at as i32 + 1).into(), true.into()].map(Some);
                 let spelt =
                     pgrx::direct_function_call_as_datum(pg_sys::pg_get_indexdef_ext, &arguments);
-                spelt.map_or_else(String::new, |it| {
-                    text::from_c(pg_sys::text_to_cstring(it.cast_mut_ptr()))
-                })
+                spelt.map_or_else(String::new, |it| text::from_datum(it))
             };
             Key {
                 text: attribute.as_ref().map_or_else(spelt, |it| it.name.clone()),

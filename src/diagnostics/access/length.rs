@@ -7,8 +7,7 @@ use pgrx::varlena;
 
 use super::Relation;
 use super::scan::Slot;
-use crate::pg::{self, vec};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{self, BLOCK_SIZE, vec};
 
 unsafe extern "C-unwind" {
     fn toast_compress_datum(value: Datum, method: c_char) -> Datum;

@@ -30,10 +30,10 @@ mod table;
 pub use btree::LeafPages;
 pub use index::{Definition, HeapIndex, Index, Key, Method};
 pub use length::{ALIGN, EMPTY_PAGE, Lengths};
-pub use opclass::{Class, Distance, Inclusion, Summary};
+pub use opclass::{Class, Distance, Inclusion, Summary, numeric_as_float};
 use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ItemPointerData;
-pub use rows::Heap;
+pub use rows::{Heap, Row};
 pub use table::{Attribute, Table};
 
 pub use crate::pg::Relation;

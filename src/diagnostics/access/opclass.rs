@@ -118,7 +118,7 @@ impl Class {
     /// The distance function, if this is a `minmax_multi` class.
     pub fn distance<'m>(&self, column: Column, context: Context<'m>) -> Option<Distance<'m>> {
         let kind = pg_sys::F_BRIN_MINMAX_MULTI_ADD_VALUE;
-        self.support(kind, DISTANCE, (column.type_oid, column.collation), context).map(Distance)
+        self.support(kind, DISTANCE, (column.of.oid(), column.collation), context).map(Distance)
     }
 
     /// The functions of an inclusion class, for values of this type.
@@ -147,7 +147,7 @@ impl Class {
         if adds.to_u32() != add_value || function == Oid::INVALID {
             return None;
         }
-        let info = context.place(pg_sys::FmgrInfo::default());
+        let info = std::ptr::from_mut(context.alloc(pg_sys::FmgrInfo::default()));
         // SAFETY: the function exists, and `info` is in the context that it is told to cache in.
         unsafe {
             pg_sys::fmgr_info_cxt(function, info, context.raw());
@@ -206,6 +206,17 @@ impl Support<'_> {
     }
 }
 
+/// A `numeric` as the nearest `float8`, which may be infinite. `None` for any other type.
+pub fn numeric_as_float(value: Value) -> Option<f64> {
+    if value.type_oid() != pg_sys::NUMERICOID {
+        return None;
+    }
+    // SAFETY: the function takes a `numeric`, and returns a `float8`.
+    unsafe {
+        pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(value.datum())])
+    }
+}
+
 /// How far apart `minmax_multi` takes two values to be.
 #[derive(Clone, Copy)]
 pub struct Distance<'m>(Support<'m>);
@@ -241,6 +252,6 @@ impl Inclusion<'_> {
     pub fn merge<'v>(self, a: Value<'v>, b: Value<'v>, context: Context<'v>) -> Value<'v> {
         let merged = context.enter(|| self.merge.call(a, b));
         // SAFETY: the union has its arguments' type, and is one of them or is new in `context`.
-        unsafe { Value::new(merged, a.type_oid()) }
+        unsafe { Value::new(a.type_oid(), merged) }
     }
 }

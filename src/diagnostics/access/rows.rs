@@ -60,42 +60,32 @@ impl<'a> Heap<'a> {
         self.policy.map(|policy| policy.on(self.relation, context))
     }
 
-    /// Calls `visit` with the TID and the `attributes` of each row in `spans` of pages, in
+    /// Calls `visit` with the `attributes` of each row in `spans` of pages, in
     /// physical order within each, and in a memory context that lasts for that row.
     pub fn read(
         &self,
         attributes: &[Attribute],
         spans: impl Iterator<Item = Range<u64>>,
-        mut visit: impl for<'r> FnMut(Tid, &[Option<Value<'r>>], Context<'r>),
+        mut visit: impl FnMut(Row),
     ) {
         let (memory, mut scratch) = (OwnedContext::new(), OwnedContext::new());
         let mut scan = Scan::new(self, memory.get());
         let mut filter = self.filter(memory.get());
-        let getters = attributes.iter().map(|it| (Getter::new(self, it), it.base_type()));
+        let getters = attributes.iter().map(|it| (Getter::new(self, it), it.base_type().oid()));
         let getters = memory.get().enter(|| vec::collect(getters));
         let stored = getters.iter().map(|it| it.0.stored_columns()).max().unwrap_or(0);
-        let mut values = vec::with_capacity(getters.len());
         let spans = spans.map(|span| span.start..span.end.min(self.pages));
         for span in spans.filter(|it| !it.is_empty()) {
             scan.start(&span);
-            while let Some(row) = scan.next_row() {
-                let tid = row.tid();
-                if filter.as_mut().is_some_and(|filter| !filter.shows(tid, span.end)) {
-                    continue;
-                }
-                scratch.scratch(|context| {
-                    // SAFETY: the slot holds a row of the heap that the getters were made for,
-                    // and the columns that they need are extracted first. `visit` can keep no
-                    // value, and those of the last row are cleared unread.
-                    unsafe {
-                        if stored > 0 {
-                            pg_sys::slot_getsomeattrs_int(row.raw(), stored);
-                        }
-                        values.clear();
-                        values.extend(getters.iter().map(|(getter, base)| getter.get(row, *base)));
+            while let Some(slot) = scan.next_row() {
+                let tid = slot.tid();
+                if filter.as_mut().is_none_or(|filter| filter.shows(tid, span.end)) {
+                    if stored > 0 {
+                        // SAFETY: the slot holds a row of the heap, which has that many columns.
+                        unsafe { pg_sys::slot_getsomeattrs_int(slot.raw(), stored) };
                     }
-                    visit(tid, &values, context);
-                });
+                    scratch.scratch(|context| visit(Row { tid, context, slot, getters: &getters }));
+                }
             }
         }
     }
@@ -150,28 +140,38 @@ impl Getter {
             Self::Computed(..) => 0,
         }
     }
+}
 
-    /// # Safety
-    /// `row` is of the heap, with [`stored_columns`](Self::stored_columns) extracted. The result
-    /// is not used once the row or the current context has gone.
+/// A row that the caller can see, with its stored columns extracted.
+#[derive(Clone, Copy)]
+pub struct Row<'r> {
+    pub tid: Tid,
+    /// Memory that is freed after this row.
+    pub context: Context<'r>,
+    slot: &'r Slot<'r>,
+    getters: &'r [(Getter, Oid)],
+}
+
+impl<'r> Row<'r> {
+    /// The value of the attribute at this position among those that were asked for.
     #[inline]
-    unsafe fn get<'r>(&self, row: &Slot, base: Oid) -> Option<Value<'r>> {
-        let slot = row.raw();
-        // SAFETY: the slot's arrays are filled as far as this column, whose type `new` checked.
+    pub fn get(self, at: usize) -> Option<Value<'r>> {
+        let ((getter, type_oid), slot) = (&self.getters[at], self.slot.raw());
+        // SAFETY: `Heap::read` has filled the slot's arrays as far as this column, whose type it
+        // checked. The value is on the slot's pinned page or in the row's context.
         unsafe {
-            let datum = match *self {
-                Self::Stored(at) => {
-                    (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at))
-                }
+            let (datum, is_null) = match *getter {
+                Getter::Stored(at) => (*(*slot).tts_values.add(at), *(*slot).tts_isnull.add(at)),
                 #[cfg(feature = "pg18")]
-                Self::Computed(state, input) => {
+                Getter::Computed(state, input) => {
                     let mut is_null = false;
                     (*input).ecxt_scantuple = slot;
-                    let value = pg_sys::ExecEvalExpr(state, input, &mut is_null);
-                    (!is_null).then_some(value)
+                    let datum =
+                        self.context.enter(|| pg_sys::ExecEvalExpr(state, input, &mut is_null));
+                    (datum, is_null)
                 }
             };
-            datum.map(|datum| Value::new(datum, base))
+            (!is_null).then(|| Value::new(*type_oid, datum))
         }
     }
 }

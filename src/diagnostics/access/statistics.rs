@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::{Attribute, Heap, HeapIndex, Key, Relation, grants};
-use crate::pg::{Context, OwnedContext, Value, vec};
+use crate::pg::{Context, OwnedContext, Value, base_type, vec};
 
 const CACHE: i32 = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
 
@@ -31,8 +31,8 @@ fn slot<'m>(
             return None;
         }
         let numbers = (0..slot.nnumbers as usize).map(|at| *slot.numbers.add(at));
-        let values =
-            (0..slot.nvalues as usize).map(|at| Value::new(*slot.values.add(at), slot.valuetype));
+        let values = (0..slot.nvalues as usize)
+            .map(|at| Value::new(base_type(slot.valuetype), *slot.values.add(at)));
         Some((vec::collect(numbers), vec::collect(values)))
     })
 }

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 use super::policy::Policy;
 use super::{Heap, Relation, grants};
 use crate::pg::relation::{is_within, name_text};
-use crate::pg::{self, Report, Snapshot, SqlState, vec};
+use crate::pg::{self, Report, Snapshot, SqlState, Type, vec};
 use crate::rows::Column;
 
 const ON_SHARDS: &str = "Measure each shard, as in SELECT * FROM \
@@ -17,6 +17,7 @@ pub struct Attribute {
     pub name: String,
     /// `None` if its type has no order.
     pub order: Option<Column>,
+    base_type: Type,
     pub(super) form: FormData_pg_attribute,
 }
 
@@ -25,6 +26,7 @@ impl Attribute {
         Self {
             name: name_text(&form.attname),
             order: Column::if_ordered(form.atttypid, form.attcollation),
+            base_type: Type::of(form.atttypid),
             form,
         }
     }
@@ -40,6 +42,11 @@ impl Attribute {
 
     pub fn type_oid(&self) -> Oid {
         self.form.atttypid
+    }
+
+    /// The type of its values, which for a domain is not its own.
+    pub fn base_type(&self) -> Type {
+        self.base_type
     }
 
     /// In bytes, or negative if it varies.

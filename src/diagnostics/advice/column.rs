@@ -6,7 +6,8 @@ use super::{Advice, Finding, USEFUL, percent, statements};
 use crate::diagnostics::access::{
     Attribute, Class, Definition, Heap, HeapIndex, Index, Method, Summary, Table,
 };
-use crate::diagnostics::measure::brin::survey::{Candidate, Survey, Wanted};
+use crate::diagnostics::measure::brin::sample::Wanted;
+use crate::diagnostics::measure::brin::survey::{Candidate, Survey};
 use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
 use crate::pg::text;

@@ -60,11 +60,28 @@ pub fn review(
         progress.step(|| format!("measuring {}", table.relation.name()));
         // The caller has not chosen the table, and so has not chosen to run its policies' code.
         table.refuse_policies();
+        review.table(&table, deadline, progress);
+    });
+    review.entries.extend(outcome.err().map(|failure| Entry::failed(None, failure)));
+    review.entries
+}
+
+impl Review {
+    /// Keeps the advice if it is a finding. `scale` is for pages that are a share of the table.
+    fn add(&mut self, index: Option<Oid>, column: &str, mut advice: Advice, scale: f64) {
+        if let Some((_, pages)) = &mut advice.finding {
+            *pages = (*pages * scale).max(0.0);
+            self.entries.push(Entry { index, column: Some(column.to_owned()), advice });
+        }
+    }
+
+    /// Each index and the columns get an attempt of their own, so one failure loses no others.
+    fn table(&mut self, table: &Table, deadline: Option<Instant>, progress: &mut Progress) {
         let indexes = table.indexes();
         let mut unknown = Vec::new();
         for definition in indexes.iter().filter(|it| it.method.is_some()) {
-            if let Err(failure) = attempt(deadline, || review.index(&table, definition, progress)) {
-                review.entries.push(Entry::failed(Some(definition.oid), failure));
+            if let Err(failure) = attempt(deadline, || self.index(table, definition, progress)) {
+                self.entries.push(Entry::failed(Some(definition.oid), failure));
                 unknown.push(Beneficiary {
                     name: format!("perhaps {}", definition.name),
                     column: definition.columns[0],
@@ -81,29 +98,17 @@ pub fn review(
                 heap.refuse_policies();
                 own.index(&heap, definition, progress);
             });
-            review.entries.append(&mut own.entries);
-            review.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
+            self.entries.append(&mut own.entries);
+            self.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
             review
                 .beneficiaries
                 .extend(own.beneficiaries.into_iter().map(|it| Beneficiary { column: 0, ..it }));
         }
-        if let Err(failure) = attempt(deadline, || review.columns(&table, &indexes, progress)) {
-            review.entries.push(Entry::failed(None, failure));
+        if let Err(failure) = attempt(deadline, || self.columns(table, &indexes, progress)) {
+            self.entries.push(Entry::failed(None, failure));
         }
-        review.beneficiaries.append(&mut unknown);
-        review.choose_cluster();
-    });
-    review.entries.extend(outcome.err().map(|failure| Entry::failed(None, failure)));
-    review.entries
-}
-
-impl Review {
-    /// Keeps the advice if it is a finding. `scale` is for pages that are a share of the table.
-    fn add(&mut self, index: Option<Oid>, column: &str, mut advice: Advice, scale: f64) {
-        if let Some((_, pages)) = &mut advice.finding {
-            *pages = (*pages * scale).max(0.0);
-            self.entries.push(Entry { index, column: Some(column.to_owned()), advice });
-        }
+        self.beneficiaries.append(&mut unknown);
+        self.choose_cluster();
     }
 
     fn index(&mut self, table: &Table, definition: &Definition, progress: &mut Progress) {

@@ -1,23 +1,15 @@
 //! `brin_advice`.
 
-use pgrx::pg_sys::Datum;
-
-use super::arguments::{column_names, exact_argument, fraction_argument, oid_argument};
+use super::arguments::{column_names, exact_argument, fraction_argument};
 use crate::diagnostics::access::Table;
 use crate::diagnostics::advice::column::{Request, Verdict, advise};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Call, Field, ResultSet, sql_function};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{BLOCK_SIZE, Call, Field, ResultSet, Value};
 
-sql_function!(inversions_brin_advice, brin_advice);
-
-/// # Safety
-/// The arguments are a `regclass`, a `text[]`, a `float8` and a `boolean`.
-unsafe fn brin_advice(call: Call) -> Option<Datum> {
+pub fn brin_advice(call: Call) -> Option<Value> {
     let mut result = ResultSet::new(call);
-    let table = Table::indexed(oid_argument(call, 0)?);
-    // SAFETY: the caller's promise.
-    let names = call.arg(1).map(|array| unsafe { column_names(array) });
+    let table = Table::indexed(call.argument(0)?);
+    let names = column_names(call, 1);
     let request = Request {
         fraction: fraction_argument(call, 2),
         exact: exact_argument(call, 3),
@@ -29,13 +21,13 @@ unsafe fn brin_advice(call: Call) -> Option<Datum> {
     {
         let best = best.as_ref();
         result.push([
-            Field::text(&name),
+            Field::Text(&name),
             Field::text_or_null(best.map(|it| &*it.class.name)),
             Field::of(best.map(|it| it.pages_per_range as i32)),
             Field::of(best.map(|it| it.read.value)),
             Field::of(best.map(|it| it.read.error)),
             Field::of(best.map(|it| it.index_pages.round() as i64 * BLOCK_SIZE as i64)),
-            Field::text(&advice.sentence),
+            Field::Text(&advice.sentence),
             Field::text_or_null(advice.ddl.as_deref()),
         ]);
     }

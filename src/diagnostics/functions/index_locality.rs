@@ -1,20 +1,16 @@
 //! `index_locality`.
 
-use pgrx::pg_sys::Datum;
-
-use super::arguments::{exact_argument, oid_argument};
+use super::arguments::exact_argument;
 use crate::diagnostics::access::{Index, Method, Table};
 use crate::diagnostics::measure::locality::measure;
-use crate::pg::{Call, Field, ResultSet, sql_function};
+use crate::pg::{Call, Field, ResultSet, Value};
 
 /// A larger index is sampled.
 const INDEX_PAGES: u64 = 32_768;
 
-sql_function!(inversions_index_locality, index_locality);
-
-fn index_locality(call: Call) -> Option<Datum> {
+pub fn index_locality(call: Call) -> Option<Value> {
     let mut result = ResultSet::new(call);
-    let (oid, exact) = (oid_argument(call, 0)?, exact_argument(call, 1));
+    let (oid, exact) = (call.argument(0)?, exact_argument(call, 1));
     let table = Table::of_index(oid, Method::BTree);
     let locality = measure(&Index::open(&table, oid), (!exact).then_some(INDEX_PAGES));
     let is_shown = locality.planner.is_some_and(|it| !it.is_hidden);

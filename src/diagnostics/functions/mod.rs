@@ -3,10 +3,10 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
-mod brin_advice;
-mod brin_health;
-mod index_clustering;
-mod index_locality;
-mod sortedness_plot;
-mod sortedness_report;
-mod table_sortedness;
+pub mod brin_advice;
+pub mod brin_health;
+pub mod index_clustering;
+pub mod index_locality;
+pub mod sortedness_plot;
+pub mod sortedness_report;
+pub mod table_sortedness;

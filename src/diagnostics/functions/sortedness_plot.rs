@@ -1,11 +1,9 @@
 //! `sortedness_plot`.
 
-use pgrx::pg_sys::Datum;
-
-use super::arguments::{int_argument, oid_argument};
+use super::arguments::int_argument;
 use crate::diagnostics::access::Table;
 use crate::diagnostics::measure::picture::{AppendedHeaps, Grid};
-use crate::pg::{Call, Field, OwnedContext, Report, ResultSet, sql_function, text};
+use crate::pg::{Call, Field, OwnedContext, Report, ResultSet, Value, text};
 use crate::rows::Rows;
 use crate::storage::{Pool, with_workspace};
 
@@ -13,27 +11,21 @@ use crate::storage::{Pool, with_workspace};
 const SHADES: [(f64, char); 5] =
     [(0.1, '.'), (0.5, ':'), (2.0, '+'), (4.0, '*'), (f64::INFINITY, '#')];
 
-sql_function!(inversions_sortedness_plot, sortedness_plot);
-
-/// # Safety
-/// The arguments are a `regclass`, a `text` and two `int`s.
-unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
+pub fn sortedness_plot(call: Call) -> Option<Value> {
     let mut result = ResultSet::new(call);
-    let named = Table::open(oid_argument(call, 0)?);
+    let named = Table::open(call.argument(0)?);
     let name = call
-        .arg(1)
+        .text(1)
         .unwrap_or_else(|| Report::bad_parameter("column_name", None, "a column's name").raise());
-    // SAFETY: the caller's promise.
-    let name = unsafe { text::from_datum(name) };
     let size = [int_argument(call, 2, "width", 1, 1000), int_argument(call, 3, "height", 1, 1000)];
     let attributes = named.ordered_attributes(Some(std::slice::from_ref(&name)));
     named.read(|heaps| {
         let (name, column) = (text::quoted(&name), attributes[0].column());
         let table = AppendedHeaps::new(heaps, &attributes);
         let memory = OwnedContext::new();
-        let mut rows = Rows::keyed(Pool::of(memory.get(), None), column);
+        let mut rows = Rows::keyed(Pool::of(memory.get()), column);
         let scope = if table.read(&mut rows) { "sampled rows" } else { "rows" };
-        let mut line = |line: String| result.push([Field::text(line.trim_end_matches(' '))]);
+        let mut line = |line: String| result.push([Field::Text(line.trim_end_matches(' '))]);
         line(format!(
             "{name} in {}: {} {scope}, by rank of value",
             named.relation.name(),
@@ -42,7 +34,7 @@ unsafe fn sortedness_plot(call: Call) -> Option<Datum> {
         let grid = with_workspace(|ws| Grid::new(ws, &rows.reader(ws)?.pairs()?, size));
         for (cells, least) in grid.cells.chunks(size[0] as usize).zip(&grid.least).rev() {
             let even = rows.count as f64 / grid.cells.len() as f64;
-            let label = least.map(|place| table.label(place)).unwrap_or_default();
+            let label = least.map(|tid| table.label(tid)).unwrap_or_default();
             line(format!(
                 "|{}| {label}",
                 cells.iter().map(|&count| shade(count, even)).collect::<String>()

@@ -2,38 +2,32 @@
 
 use std::time::{Duration, Instant};
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use bytemuck::pod_read_unaligned;
+use pgrx::pg_sys::{self, Oid};
 
 use crate::diagnostics::access::census;
 use crate::diagnostics::advice::Finding;
 use crate::diagnostics::advice::table::{Entry, review};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Call, Field, OrRaise, Report, ResultSet, attempt, sql_function, text};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{BLOCK_SIZE, Call, Field, Report, ResultSet, Type, Value, attempt, text, vec};
 
 /// Of a table's partitions, at most this many are locked and read.
 const MAX_HEAPS: usize = 64;
 
-sql_function!(inversions_sortedness_report, sortedness_report);
-
-/// # Safety
-/// The arguments are a `bigint` and an `interval`.
-unsafe fn sortedness_report(call: Call) -> Option<Datum> {
+pub fn sortedness_report(call: Call) -> Option<Value> {
     let mut result = ResultSet::new(call);
-    let min_bytes = call.arg(0).map(|it| it.value() as i64);
+    let min_bytes = call.argument::<i64>(0);
     let min_bytes = min_bytes.filter(|&it| it >= 0).unwrap_or_else(|| {
         Report::bad_parameter("min_bytes", min_bytes.map(|it| it.to_string()), "0 or more").raise()
     });
-    // SAFETY: the caller's promise.
-    let deadline = unsafe { deadline(call.arg(1)) };
-    let mut tables: Vec<Target> = census::tables().into_iter().map(Target::new).collect();
+    let deadline = deadline(call.value(1));
+    let mut tables: Vec<Target> = vec::collect(census::tables().into_iter().map(Target::new));
     tables.retain(|it| it.pages.is_none_or(|pages| pages * BLOCK_SIZE as u64 >= min_bytes as u64));
     tables.sort_by_key(|it| (std::cmp::Reverse(it.pages), it.oid.to_u32()));
     let (mut entries, mut progress) = (Vec::new(), Progress::new("sortedness_report"));
     for table in tables {
         let found = review(table.oid, (&table.heaps, table.scale), deadline, &mut progress);
-        entries.try_reserve(found.len()).or_raise();
-        entries.extend(found.into_iter().map(|entry| (table.oid, entry)));
+        found.into_iter().for_each(|entry| vec::push(&mut entries, (table.oid, entry)));
     }
     let pages = |entry: &Entry| {
         entry.advice.finding.filter(|it| it.0 != Finding::NotMeasured).map(|it| it.1.round())
@@ -41,12 +35,12 @@ unsafe fn sortedness_report(call: Call) -> Option<Datum> {
     entries.sort_by(|a, b| pages(&b.1).unwrap_or(-1.0).total_cmp(&pages(&a.1).unwrap_or(-1.0)));
     for (table, entry) in entries {
         result.push([
-            Field::regclass(table),
-            Field::regclass(entry.index),
+            Field::of(table),
+            Field::of(entry.index),
             Field::text_or_null(entry.column.as_deref()),
             Field::text_or_null(entry.advice.finding.map(|it| it.0.name())),
             Field::of(pages(&entry)),
-            Field::text(&entry.advice.sentence),
+            Field::Text(&entry.advice.sentence),
             Field::text_or_null(entry.advice.ddl.as_deref()),
         ]);
     }
@@ -54,18 +48,14 @@ unsafe fn sortedness_report(call: Call) -> Option<Datum> {
 }
 
 /// `None` if the clock cannot reach it.
-///
-/// # Safety
-/// `limit` is an `interval`.
-unsafe fn deadline(limit: Option<Datum>) -> Option<Instant> {
-    // SAFETY: the caller's promise.
-    let parts = limit.map(|it| unsafe { it.cast_mut_ptr::<pg_sys::Interval>().read() });
-    let seconds = parts.map(|it| {
-        it.time as f64 / 1e6 + 86_400.0 * (f64::from(it.day) + 30.0 * f64::from(it.month))
+fn deadline(limit: Option<Value>) -> Option<Instant> {
+    let seconds = limit.and_then(|it| it.image_in_place(Type::of(pg_sys::INTERVALOID))).map(|it| {
+        let microseconds: i64 = pod_read_unaligned(&it.bytes()[..8]);
+        let [days, months]: [i32; 2] = pod_read_unaligned(&it.bytes()[8..]);
+        microseconds as f64 / 1e6 + 86_400.0 * (f64::from(days) + 30.0 * f64::from(months))
     });
     let Some(seconds) = seconds.filter(|&it| it >= 0.0) else {
-        // SAFETY: the same.
-        let shown = limit.map(|it| unsafe { text::output(pg_sys::INTERVALOID, it, 100) });
+        let shown = limit.map(|it| text::output(it, 100));
         Report::bad_parameter("time_limit", shown, "0 or more").raise()
     };
     Instant::now().checked_add(Duration::try_from_secs_f64(seconds).ok()?)
@@ -87,8 +77,8 @@ impl Target {
             return Self { oid, pages: None, heaps: vec![oid], scale: 1.0 };
         };
         let weight = |pages: Option<u64>| pages.unwrap_or(1);
-        let (total, mut before, mut chosen) =
-            (sizes.iter().map(|it| weight(it.1)).sum::<u64>().max(1), 0, 0);
+        let total = sizes.iter().map(|it| weight(it.1)).sum::<u64>().max(1);
+        let (mut before, mut chosen) = (0, 0);
         let part = |page: u64| page * MAX_HEAPS as u64 / total;
         let mut heaps = Vec::new();
         for &(heap, pages) in &sizes {

@@ -1,29 +1,22 @@
 //! `table_sortedness`.
 
-use pgrx::pg_sys::Datum;
-
-use super::arguments::{column_names, exact_argument, int_argument, oid_argument};
-use crate::diagnostics::access::{Attribute, Heap, Table};
+use super::arguments::{column_names, exact_argument, int_argument};
+use crate::diagnostics::access::{Attribute, Class, Heap, Summary, Table};
 use crate::diagnostics::advice::column::{clustered_before, unique_on};
 use crate::diagnostics::advice::order::{Circumstances, needs_survey, sentence};
-use crate::diagnostics::measure::brin::classes::{Class, Summary};
-use crate::diagnostics::measure::brin::survey::{Sample, Survey, Wanted};
+use crate::diagnostics::measure::brin::sample::{Sample, Wanted};
+use crate::diagnostics::measure::brin::survey::Survey;
 use crate::diagnostics::measure::order::{Order, measure};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Call, Field, OwnedContext, ResultSet, sql_function, text};
+use crate::pg::{Call, Field, OwnedContext, ResultSet, Value, text};
 
 /// BRIN's own limit.
 const MAX_PAGES_PER_RANGE: u64 = 131_072;
 
-sql_function!(inversions_table_sortedness, table_sortedness);
-
-/// # Safety
-/// The arguments are a `regclass`, a `text[]`, a `boolean` and an `int`.
-unsafe fn table_sortedness(call: Call) -> Option<Datum> {
+pub fn table_sortedness(call: Call) -> Option<Value> {
     let mut result = ResultSet::new(call);
-    let named = Table::open(oid_argument(call, 0)?);
-    // SAFETY: the caller's promise.
-    let names = call.arg(1).map(|array| unsafe { column_names(array) });
+    let named = Table::open(call.argument(0)?);
+    let names = column_names(call, 1);
     let plan =
         (int_argument(call, 3, "pages_per_range", 1, MAX_PAGES_PER_RANGE), exact_argument(call, 2));
     let attributes = named.ordered_attributes(names.as_deref());
@@ -35,7 +28,7 @@ unsafe fn table_sortedness(call: Call) -> Option<Datum> {
     };
     named.read(|heaps| {
         for heap in heaps.iter().filter(|_| !attributes.is_empty()) {
-            OwnedContext::new().scratch(|| {
+            OwnedContext::new().scratch(|_| {
                 let mut orders = measure(heap, &attributes, plan, &mut progress);
                 for (attribute, found) in attributes.iter().zip(&mut orders) {
                     correct_for_inclusion(heap, wanted(attribute), found, plan, &mut progress);
@@ -75,19 +68,26 @@ fn correct_for_inclusion(
     let by_inclusion = wanted.classes.first().is_some_and(|it| it.summary == Summary::Inclusion);
     let Some(layout) = found.layout.as_mut().filter(|_| by_inclusion) else { return };
     let wanted = [Wanted { even_if_wide: true, ..wanted }];
-    let sample = Sample::take(&[heap], &wanted, pages_per_range, exact, progress);
-    if let Some(index) = Survey::new(&sample, 0, &wanted[0].classes, &[pages_per_range], 0.0).best()
-    {
-        (layout.read_share, layout.trimmed_read_share) = (index.read, index.read.value);
+    let read = Sample::with(&[heap], &wanted, pages_per_range, exact, progress, |sample| {
+        Survey::new(sample, 0, &wanted[0].classes, &[pages_per_range], 0.0).best().map(|it| it.read)
+    });
+    if let Some(read) = read {
+        layout.read_share = read;
+        layout.trimmed_read_share = read.value;
     }
 }
 
-fn row(heap: &Heap, attribute: &Attribute, found: &Order, advice: &str) -> [Field; 10] {
+fn row<'a>(
+    heap: &Heap,
+    attribute: &'a Attribute,
+    found: &Order,
+    advice: &'a str,
+) -> [Field<'a>; 10] {
     let (score, share) =
         (found.layout.and_then(|it| it.score), found.layout.map(|it| it.read_share));
     [
-        Field::regclass(heap.relation.oid()),
-        Field::text(&attribute.name),
+        Field::of(heap.relation.oid()),
+        Field::Text(&attribute.name),
         Field::of(found.rows_read as i64),
         Field::of(found.is_sampled),
         Field::of(heap.shown_correlation(attribute)),
@@ -95,6 +95,6 @@ fn row(heap: &Heap, attribute: &Attribute, found: &Order, advice: &str) -> [Fiel
         Field::of(score.map(|it| it.error)),
         Field::of(share.map(|it| it.value)),
         Field::of(share.map(|it| it.error)),
-        Field::text(advice),
+        Field::Text(advice),
     ]
 }

@@ -5,7 +5,7 @@ use inversions_core::{BlockRange, Layout, layout};
 use super::sample::{Plan, with_plan};
 use crate::diagnostics::access::{Attribute, Heap};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{text, vec};
+use crate::pg::{Value, text, vec};
 use crate::rows::Rows;
 use crate::storage::{Pool, with_workspace};
 
@@ -43,15 +43,15 @@ pub fn measure(
     let count = SAMPLE_RANGES.max(MIN_SAMPLE_PAGES / pages_per_range).min(most);
     // Each extent of the sample is one block range.
     with_plan(&[heap], pages_per_range, (!exact).then_some(count), |plan, context| {
-        let pool = Pool::of(context, None);
+        let pool = Pool::of(context);
         let mut columns = vec::collect(attributes.iter().map(|attribute| {
             let ranges = plan.extents.iter().map(|it| BlockRange { pages: it.size(), rows: 0 });
             (Rows::keyed(pool, attribute.column()), vec::collect(ranges))
         }));
-        let rows_read = plan.read(attributes, |range, tid, values, _| {
-            for (&value, (rows, ranges)) in values.iter().zip(&mut columns) {
-                if value.is_some() {
-                    rows.push(&[value, Some(tid.0.into())], 0);
+        let rows_read = plan.read(attributes, |range, row| {
+            for (at, (rows, ranges)) in columns.iter_mut().enumerate() {
+                if let Some(value) = row.get(at) {
+                    rows.push(&[Some(value), Some(Value::of(row.tid.0))], row.context);
                     ranges[range].rows += 1;
                 }
             }

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::ItemIdData;
 
 use crate::diagnostics::access::{ALIGN, EMPTY_PAGE, Relation};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::BLOCK_SIZE;
 
 /// Fills pages with rows as `CLUSTER` does, so that dead rows and free space count for nothing.
 pub struct Packer {

@@ -9,7 +9,7 @@ use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
 use super::sample::sample;
 use crate::diagnostics::access::{Attribute, Heap, Tid};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{text, vec};
+use crate::pg::{Value, text, vec};
 use crate::rows::Rows;
 
 /// A large table is drawn from about this many runs of pages, of this many pages each.
@@ -46,10 +46,10 @@ impl<'a> AppendedHeaps<'a> {
             let within = |run: u64| (run * RUN_PAGES).clamp(pages.start, pages.end) - pages.start;
             let whole = runs.is_none().then_some(0..heap.pages);
             let some = runs.iter().flatten().map(|&run| within(run)..within(run + 1));
-            heap.read(self.attributes, whole.into_iter().chain(some), |tid, values, _| {
-                if values[0].is_some() {
-                    let tid = Tid::new(pages.start + tid.page(), tid.offset());
-                    rows.push(&[values[0], Some(tid.0.into())], 0);
+            heap.read(self.attributes, whole.into_iter().chain(some), |row| {
+                if let Some(value) = row.get(0) {
+                    let tid = Tid::new(pages.start + row.tid.page(), row.tid.offset());
+                    rows.push(&[Some(value), Some(Value::of(tid.0))], row.context);
                 }
                 progress.row(|| format!("read {} rows", rows.count));
             });
@@ -62,8 +62,8 @@ impl<'a> AppendedHeaps<'a> {
         let mut label = String::new();
         for (heap, pages) in self.parts().filter(|part| part.1.contains(&tid.page())) {
             let page = tid.page() - pages.start;
-            heap.read(self.attributes, std::iter::once(page..page + 1), |found, values, _| {
-                if let Some(value) = values[0].filter(|_| found.offset() == tid.offset()) {
+            heap.read(self.attributes, std::iter::once(page..page + 1), |row| {
+                if let Some(value) = row.get(0).filter(|_| row.tid.offset() == tid.offset()) {
                     label = text::output(value, LABEL_CHARS);
                 }
             });

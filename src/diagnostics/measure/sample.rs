@@ -9,8 +9,8 @@ use std::ops::Range;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::diagnostics::access::{Attribute, Heap, Tid};
-use crate::pg::{Context, OwnedContext, Value, vec};
+use crate::diagnostics::access::{Attribute, Heap, Row};
+use crate::pg::{Context, OwnedContext, vec};
 use crate::settings;
 
 /// A sample that is mostly empty extents grows, to at most this many times its size.
@@ -105,12 +105,11 @@ impl<'a> Plan<'a> {
         Self { heaps, extents, is_whole: drawn.is_none(), all_pages, pages_read, may_grow }
     }
 
-    /// Calls `visit` with the number of each row's extent, and with what [`Heap::read`] gives.
-    /// Returns how many rows there were.
+    /// Calls `visit` with each row and the number of its extent. Returns how many rows there were.
     pub fn read(
         &self,
         attributes: &[Attribute],
-        mut visit: impl for<'r> FnMut(usize, Tid, &[Option<Value<'r>>], Context<'r>),
+        mut visit: impl FnMut(usize, Row),
     ) -> Result<u64, TooSparse> {
         let (mut rows, mut filled, mut before) = (0, 0, 0);
         for own in self.extents.chunk_by(|a, b| a.heap == b.heap) {
@@ -119,14 +118,14 @@ impl<'a> Plan<'a> {
             let whole = self.is_whole.then_some(0..heap.pages);
             let some = own.iter().take_while(|_| !self.is_whole).map(|it| it.pages.clone());
             let (mut at, mut end) = (0, 0);
-            heap.read(attributes, whole.into_iter().chain(some), |tid, values, context| {
-                if tid.page() >= end {
-                    at += own[at..].iter().take_while(|it| it.pages.end <= tid.page()).count();
+            heap.read(attributes, whole.into_iter().chain(some), |row| {
+                if row.tid.page() >= end {
+                    at += own[at..].iter().take_while(|it| it.pages.end <= row.tid.page()).count();
                     end = own[at].pages.end;
                     filled += 1;
                 }
                 rows += 1;
-                visit(before + at, tid, values, context);
+                visit(before + at, row);
             });
             before += own.len();
         }

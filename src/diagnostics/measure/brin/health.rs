@@ -191,17 +191,13 @@ fn from_sample<'v>(
         let mut number = ends[read] - u64::from(values.per_page[read]);
         let mut found = None;
         let heap = sample.plan.heaps[extent.heap];
-        heap.read(
-            std::slice::from_ref(attribute),
-            std::iter::once(page..page + 1),
-            |_, row, scratch| {
-                let Some(value) = row[0] else { return };
-                if number == quantile.number {
-                    found = Some(value.detoasted(scratch).copy_to(context));
-                }
-                number += 1;
-            },
-        );
+        heap.read(std::slice::from_ref(attribute), std::iter::once(page..page + 1), |row| {
+            let Some(value) = row.get(0) else { return };
+            if number == quantile.number {
+                found = Some(value.image(attribute.base_type(), row.context).copy_to(context));
+            }
+            number += 1;
+        });
         found
     };
     let count = count.min(quantiles.len());

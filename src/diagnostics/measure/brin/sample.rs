@@ -8,11 +8,11 @@ use std::ops::Range;
 use inversions_wire::Kind;
 use pgrx::pg_sys;
 
-use crate::diagnostics::access::{Attribute, Class, Distance, Heap};
+use crate::diagnostics::access::{Attribute, Class, Distance, Heap, numeric_as_float};
 use crate::diagnostics::measure::sample::{Extent, Plan, stratified, with_plan};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Context, Value, vec};
-use crate::rows::{Column, Field, Form, Order, Rows, Shape};
+use crate::pg::{Context, Order, Type, Value, vec};
+use crate::rows::{Column, Field, Form, Rows, Shape, Stored};
 use crate::storage::Pool;
 
 /// A sample is about this many pages, in no fewer and no more extents than these.
@@ -58,8 +58,9 @@ pub struct Values<'m> {
 /// What it takes to say how far a value is from its column's first.
 struct Scale<'m> {
     distance: Distance<'m>,
-    order: Order<'m>,
+    order: Order,
     origin: Option<Value<'m>>,
+    of: Type,
     context: Context<'m>,
 }
 
@@ -89,12 +90,12 @@ impl Sample<'_> {
         with_plan(heaps, size, (!exact).then_some(count), |plan, context| {
             let mut columns =
                 vec::collect(wanted.iter().map(|it| Values::new(it, context, plan.pages_read)));
-            let rows_read = plan.read(&attributes, |extent, tid, values, scratch| {
+            let rows_read = plan.read(&attributes, |extent, row| {
                 let extent = &plan.extents[extent];
-                let page = extent.first + (tid.page() - extent.pages.start) as usize;
-                for ((column, wanted), &value) in columns.iter_mut().zip(wanted).zip(values) {
-                    if let Some(value) = value {
-                        column.add(wanted, value, page, scratch);
+                let page = extent.first + (row.tid.page() - extent.pages.start) as usize;
+                for (at, (column, wanted)) in columns.iter_mut().zip(wanted).enumerate() {
+                    if let Some(value) = row.get(at) {
+                        column.add(wanted, value, page, row.context);
                     }
                 }
                 progress.row(|| {
@@ -132,7 +133,7 @@ impl<'m> Values<'m> {
     fn new(wanted: &Wanted, context: Context<'m>, pages: usize) -> Self {
         let rows = |column| {
             Rows::new(
-                Pool::of(context, None),
+                Pool::of(context),
                 Shape { form: Form::Arrival, fields: &[Field::plain(column)], has_place: false },
             )
         };
@@ -144,8 +145,9 @@ impl<'m> Values<'m> {
             distances: distance.map(|_| rows(Column::fixed(Kind::Float8))),
             scale: distance.map(|distance| Scale {
                 distance,
-                order: Order::new(column, context),
+                order: column.order(),
                 origin: None,
+                of: column.of,
                 context,
             }),
             per_page: vec::zeroed(pages),
@@ -171,12 +173,18 @@ impl<'m> Values<'m> {
     ) {
         let mut width = wanted.attribute.length().max(0) as usize;
         if wanted.attribute.length() == -1 {
-            self.is_wide |= value.is_toasted() || value.size() > WIDE;
+            let of = wanted.attribute.base_type();
+            let in_place = value.image_in_place(of);
+            self.is_wide |= in_place.is_none_or(|it| it.bytes().len() > WIDE);
             if self.is_wide && !wanted.even_if_wide {
                 return;
             }
-            value = value.detoasted(scratch);
-            width = value.size();
+            let image = value.image(of, scratch);
+            width = image.bytes().len();
+            if in_place.is_none() {
+                // Each later step would otherwise detoast it again.
+                value = image.copy_to(scratch);
+            }
         }
         if wanted.classes.is_empty() && !wanted.even_if_wide {
             return;
@@ -185,26 +193,29 @@ impl<'m> Values<'m> {
         self.widest = self.widest.max(width);
         self.per_page[page] += 1;
         if let Some((scale, distances)) = self.scale.as_mut().zip(self.distances.as_mut()) {
-            let position = scale.position_of(value);
+            let position = scale.position_of(value, scratch);
             let is_numeric = value.type_oid() == pg_sys::NUMERICOID;
             self.is_vast |= is_numeric && position.is_infinite() && width > SPECIAL_NUMERIC;
-            distances.push(&[Some(position.into())], 0);
+            distances.push(&[Some(Value::of(position))], scratch);
         }
-        let value =
-            if wanted.attribute.order.is_some() { value } else { (self.rows.count as i64).into() };
-        if self.rows.try_push_plain([value]).is_none() {
-            self.rows.push(&[Some(value)], 0);
+        if wanted.attribute.order.is_none() {
+            value = Value::of(self.rows.count as i64);
+        }
+        match self.rows.value().store(value, scratch) {
+            Stored::Key(key) => self.rows.push_words(&[key]),
+            Stored::Image(_) => _ = self.rows.push(&[Some(value)], scratch),
         }
     }
 }
 
 impl Scale<'_> {
-    fn position_of(&mut self, value: Value) -> f64 {
+    fn position_of(&mut self, value: Value, scratch: Context) -> f64 {
         // The class's own function raises an error for a `numeric` beyond the range of a float.
-        if let Some(number) = value.numeric_as_float() {
+        if let Some(number) = numeric_as_float(value) {
             return number;
         }
-        let origin = *self.origin.get_or_insert_with(|| value.copy_to(self.context));
+        let origin =
+            *self.origin.get_or_insert_with(|| value.image(self.of, scratch).copy_to(self.context));
         if self.order.compare(origin, value).is_le() {
             self.distance.between(origin, value)
         } else {

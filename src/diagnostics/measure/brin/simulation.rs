@@ -10,9 +10,8 @@ use super::sample::{Sample, Values};
 use super::summaries::{Interval, Intervals, Union, entry_bytes};
 use super::survey::Candidate;
 use crate::diagnostics::access::{Class, Inclusion, Summary};
-use crate::pg::{self, Context, OrRaise, OwnedContext, vec};
-use crate::rows::{Cursor, Sequence, to_number};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{self, BLOCK_SIZE, Context, OrRaise, OwnedContext, vec};
+use crate::rows::{Sequence, to_number};
 
 /// Typical queries to try. Under an inclusion class, each is tested against each range.
 const QUERIES: u64 = 4096;
@@ -54,7 +53,7 @@ impl<'a> Simulation<'a> {
         let functions = match classes[0].summary {
             // Only keys are kept of a fixed-width type, and the functions need values.
             Summary::Inclusion if column.kind.is_some() => return None,
-            Summary::Inclusion => Some(classes[0].inclusion(column.type_oid, context)?),
+            Summary::Inclusion => Some(classes[0].inclusion(column.of.oid(), context)?),
             _ => None,
         };
         let count = if functions.is_some() { INCLUSION_QUERIES } else { QUERIES };
@@ -86,8 +85,7 @@ impl<'a> Simulation<'a> {
             values.distances.as_ref().map(|it| it.reader(ws)?.values(None)).transpose()?;
         let mut distances = distances.as_deref().map(Sequence::new);
         let functions = self.inclusion.as_ref().map(|it| it.0);
-        let spool = functions.map(|_| values.rows.values_of(0).spool.records());
-        let mut cursor = spool.as_ref().map(|spool| Cursor::new(spool, 0));
+        let mut cursor = functions.map(|_| values.rows.values_of(0).cursor());
         let (mut number, mut scratch) = (0, OwnedContext::new());
         for (at, extent) in sample.plan.extents.iter().enumerate() {
             scratch.scratch(|context| -> Result<()> {
@@ -105,7 +103,7 @@ impl<'a> Simulation<'a> {
                             .intervals
                             .push(Interval { keys: [key; 2], positions: [position; 2] });
                         if let Some((class, cursor)) = functions.zip(cursor.as_mut()) {
-                            let value = Union::of(class, cursor.field(column).copy_to(context));
+                            let value = Union::of(class, cursor.next().copy_to(context));
                             unions[0] = unions[0].merge(value, class, context);
                         }
                         number += 1;

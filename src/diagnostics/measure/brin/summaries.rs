@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use super::reads::Queries;
 use crate::diagnostics::access::{Inclusion, Summary};
-use crate::pg::{Context, OrRaise, Value, vec};
-use crate::storage::BLOCK_SIZE;
+use crate::pg::{BLOCK_SIZE, Context, OrRaise, Value, vec};
 
 /// The least and greatest keys of some values, and where those two lie on the type's own scale.
 #[derive(Clone, Copy)]
