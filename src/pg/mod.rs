@@ -2,7 +2,6 @@
 
 mod allocator;
 mod attempt;
-mod buffer;
 mod call;
 mod catalog;
 mod caught;
@@ -12,6 +11,7 @@ mod expr;
 mod line;
 mod memory;
 mod node;
+mod page;
 pub mod planner;
 mod query;
 pub mod relation;
@@ -21,7 +21,6 @@ mod snapshot;
 pub mod text;
 
 pub use attempt::{Failure, attempt, lock};
-pub use buffer::{LockedBuffer, Page};
 pub(crate) use call::sql_function;
 pub use call::{Call, array_of_oids, to_oid};
 pub use catalog::{
@@ -37,6 +36,7 @@ pub use node::{
     Methods, any_node, cast, column_of, integers, list, node, oid_array, oids, pointers,
     raw_pointers,
 };
+pub use page::Page;
 pub use query::{INTERNAL_QUERY, run};
 pub use relation::Relation;
 pub use result::{Field, ResultSet, composite};

@@ -1,25 +1,26 @@
 //! An open relation, and the facts that it holds.
 
-use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
+use std::ptr::null_mut;
 
-use crate::pg::{self, Report, SqlState, oids, text};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
+use pgrx::pg_sys::{
+    self, AclMode, AclResult, FormData_pg_attribute, LOCKMODE, List, ObjectType, Oid,
+};
+
+use crate::pg::{self, Page, Report, SqlState, oids, text};
 
 unsafe extern "C-unwind" {
-    fn find_all_inheritors(
-        parent: Oid,
-        lock: pg_sys::LOCKMODE,
-        _: *mut *mut pg_sys::List,
-    ) -> *mut pg_sys::List;
-    fn get_partition_ancestors(relation: Oid) -> *mut pg_sys::List;
+    fn find_all_inheritors(parent: Oid, lock: LOCKMODE, _: *mut *mut List) -> *mut List;
+    fn get_partition_ancestors(relation: Oid) -> *mut List;
     fn map_partition_varattnos(
-        expressions: *mut pg_sys::List,
+        expressions: *mut List,
         table_number: std::ffi::c_int,
         to: pg_sys::Relation,
         from: pg_sys::Relation,
-    ) -> *mut pg_sys::List;
+    ) -> *mut List;
 }
 
-pub const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+pub const ACCESS_SHARE: LOCKMODE = pg_sys::AccessShareLock as LOCKMODE;
 
 /// The lock lasts until the end of the transaction, and keeps out other sessions' changes. Being
 /// open keeps out this session's, which a policy's function could attempt.
@@ -36,7 +37,7 @@ impl Relation {
     pub fn try_open(oid: Oid) -> Option<Self> {
         pg::lock(oid, ACCESS_SHARE);
         // SAFETY: the function returns an open relation, or null if there is none.
-        let open = unsafe { pg_sys::try_relation_open(oid, pg_sys::NoLock as pg_sys::LOCKMODE) };
+        let open = unsafe { pg_sys::try_relation_open(oid, pg_sys::NoLock as LOCKMODE) };
         (!open.is_null()).then(|| Self(open))
     }
 
@@ -73,10 +74,6 @@ impl Relation {
         self.class().relispartition
     }
 
-    pub fn tablespace(&self) -> Oid {
-        self.class().reltablespace
-    }
-
     /// Quoted, without its schema.
     pub fn bare_name(&self) -> String {
         text::quoted(&name_text(&self.class().relname))
@@ -105,13 +102,45 @@ impl Relation {
     }
 
     /// Whether it is a table, a materialized view or an index, and is not partitioned.
-    pub fn has_storage(&self) -> bool {
+    fn has_storage(&self) -> bool {
         matches!(self.kind(), b'r' | b'm' | b'i')
     }
 
     pub fn is_others_temporary(&self) -> bool {
         // SAFETY: the relation is open.
         self.class().relpersistence as u8 == b't' && !unsafe { (*self.0).rd_islocaltemp }
+    }
+
+    /// Raises an error unless the current role may use its schema.
+    pub fn require_schema(&self) {
+        let schema = self.class().relnamespace;
+        // SAFETY: these are catalog look-ups. The last raises an error unless the verdict is good.
+        unsafe {
+            let (user, mode) = (pg_sys::GetUserId(), pg_sys::ACL_USAGE as AclMode);
+            #[cfg(feature = "pg15")]
+            let verdict = pg_sys::pg_namespace_aclcheck(schema, user, mode);
+            #[cfg(not(feature = "pg15"))]
+            let verdict = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, user, mode);
+            let name = pg_sys::get_namespace_name(schema);
+            pg_sys::aclcheck_error(verdict, ObjectType::OBJECT_SCHEMA, name);
+        }
+    }
+
+    /// Whether the current role may select this column.
+    pub fn may_read(&self, column: i16) -> bool {
+        let (oid, mode) = (self.oid(), pg_sys::ACL_SELECT as AclMode);
+        // SAFETY: these are catalog look-ups, of a table that is locked.
+        unsafe {
+            let user = pg_sys::GetUserId();
+            pg_sys::pg_class_aclcheck(oid, user, mode) == AclResult::ACLCHECK_OK
+                || pg_sys::pg_attribute_aclcheck(oid, column, user, mode) == AclResult::ACLCHECK_OK
+        }
+    }
+
+    /// Whether this is a standby and the relation is not logged, so that its file is not its contents.
+    pub fn is_lost_in_recovery(&self) -> bool {
+        // SAFETY: this only reads the server's state.
+        self.class().relpersistence as u8 != b'p' && unsafe { pg_sys::RecoveryInProgress() }
     }
 
     /// Whether row security applies to the current role. Where it would but for
@@ -134,6 +163,23 @@ impl Relation {
         unsafe { (*self.0).rd_index.as_ref() }.map(|form| form.indrelid)
     }
 
+    /// A field of an index's row in `pg_index` as it is stored, or null. The relation cache would
+    /// simplify it, which runs the functions in it that have constant arguments.
+    pub fn stored_expression(&self, field: u32) -> *mut pg_sys::Node {
+        let (cache, mut is_null) = (pg_sys::SysCacheIdentifier::INDEXRELID as i32, false);
+        assert!([pg_sys::Anum_pg_index_indexprs, pg_sys::Anum_pg_index_indpred].contains(&field));
+        assert!(self.indexed_table().is_some());
+        // SAFETY: an open index has its row of `pg_index`, where the field is the text of a node.
+        unsafe {
+            let row = (*self.0).rd_indextuple;
+            let value = pg_sys::SysCacheGetAttr(cache, row, field as i16, &mut is_null);
+            if is_null {
+                return null_mut();
+            }
+            pg_sys::stringToNode(pg_sys::text_to_cstring(value.cast_mut_ptr())).cast()
+        }
+    }
+
     /// Key number `at` of an index, counting from 0. Panics if there is none.
     pub fn key_column(&self, at: usize) -> KeyColumn {
         // SAFETY: the relation is open, and an index's arrays have an element for each key.
@@ -154,6 +200,20 @@ impl Relation {
         // SAFETY: the relation is open, and has storage.
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM) }
             .into()
+    }
+
+    /// Copies a page, under a share lock. Raises an error if there is no such block.
+    pub fn read_page(&self, block: u32, page: &mut Page) {
+        // The greatest number would ask PostgreSQL to extend the relation.
+        assert!(self.has_storage() && block != u32::MAX);
+        // SAFETY: the relation is open and has storage. The pin keeps the page in its buffer, and
+        // nothing between the lock and its release can fail.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(self.0, block);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            pg_sys::BufferGetPage(buffer).cast::<Page>().copy_to_nonoverlapping(page, 1);
+            pg_sys::UnlockReleaseBuffer(buffer);
+        }
     }
 
     /// The percentage of each page that `CLUSTER` fills.
@@ -185,11 +245,7 @@ impl Relation {
     ///
     /// # Safety
     /// They are a list of expressions in which this table is number 1.
-    pub unsafe fn translate(
-        &self,
-        expressions: *mut pg_sys::List,
-        heap: &Self,
-    ) -> *mut pg_sys::List {
+    pub unsafe fn translate(&self, expressions: *mut List, heap: &Self) -> *mut List {
         // SAFETY: both relations are open, and the mapping gets its own copy of the expressions.
         // It raises an error if the columns do not match.
         unsafe {
@@ -197,9 +253,7 @@ impl Relation {
             // A heap may define a virtual column otherwise, even from columns of its own.
             #[cfg(feature = "pg18")]
             let copy = pg_sys::expand_generated_columns_in_expr(copy.cast(), self.0, 1);
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                map_partition_varattnos(copy.cast(), 1, heap.0, self.0)
-            })
+            guarded(|| map_partition_varattnos(copy.cast(), 1, heap.0, self.0))
         }
     }
 
@@ -212,22 +266,43 @@ impl Relation {
     }
 }
 
+/// The `relkind` of a relation that need not be locked, or 0 if there is none.
+pub fn kind_of(oid: Oid) -> u8 {
+    // SAFETY: the function looks up any OID.
+    unsafe { pg_sys::get_rel_relkind(oid) as u8 }
+}
+
+/// The table of an index that need not be locked.
+pub fn table_of(index: Oid) -> Option<Oid> {
+    // SAFETY: the function looks up any OID, and gives none for anything but an index.
+    Some(unsafe { pg_sys::IndexGetRelation(index, true) }).filter(|&it| it != Oid::INVALID)
+}
+
+/// The size of a relation, without waiting for its lock or keeping it. `None` if it is locked, and
+/// `Some(None)` if it is gone.
+pub fn try_pages(oid: Oid) -> Option<Option<u64>> {
+    // SAFETY: any OID may be locked. The lock is taken here and again to open the relation, which
+    // is closed before both are released.
+    unsafe {
+        pg_sys::ConditionalLockRelationOid(oid, ACCESS_SHARE).then(|| {
+            let pages = Relation::try_open(oid).map(|open| open.pages());
+            (0..2).for_each(|_| pg_sys::UnlockRelationOid(oid, ACCESS_SHARE));
+            pages
+        })
+    }
+}
+
 /// A table and all below it.
-pub fn inheritors(table: Oid, lock: pg_sys::LOCKMODE) -> Vec<Oid> {
+pub fn inheritors(table: Oid, lock: LOCKMODE) -> Vec<Oid> {
     // SAFETY: the function returns a new list of OIDs, and may raise an error.
-    pg::vec::collect(unsafe {
-        oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            find_all_inheritors(table, lock, std::ptr::null_mut())
-        }))
-    })
+    pg::vec::collect(unsafe { oids(guarded(|| find_all_inheritors(table, lock, null_mut()))) })
 }
 
 /// Whether a table or index is `whole`, or one of its partitions at any depth.
 pub fn is_within(part: Oid, whole: Oid) -> bool {
     // SAFETY: the function returns a new list of OIDs, and may raise an error.
     part == whole
-        || unsafe { oids(pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(part))) }
-            .any(|it| it == whole)
+        || unsafe { oids(guarded(|| get_partition_ancestors(part))) }.any(|it| it == whole)
 }
 
 pub fn name_text(name: &pg_sys::NameData) -> String {
@@ -238,7 +313,7 @@ impl Drop for Relation {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: the relation is open, and is not used again.
-            unsafe { pg_sys::relation_close(self.0, pg_sys::NoLock as pg_sys::LOCKMODE) };
+            unsafe { pg_sys::relation_close(self.0, pg_sys::NoLock as LOCKMODE) };
         }
     }
 }

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, PageHeaderData};
 
 use super::entries::Uncounted;
 use super::{HeapIndex, Relation};
-use crate::pg::{self, LockedBuffer, Page};
+use crate::pg::{self, Page};
 
 const LEAF: u16 = 1;
 /// Deleted, the meta page, or half dead.
@@ -84,7 +84,7 @@ impl<'a> LeafPages<'a> {
     fn load(&mut self, number: u32) -> Option<Opaque> {
         pg::poll();
         let _uncounted = Uncounted::new(self.index);
-        LockedBuffer::read(self.index, number).copy_to(&mut self.page);
+        self.index.read_page(number, &mut self.page);
         Opaque::of(&self.page)
     }
 

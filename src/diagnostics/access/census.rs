@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Relation;
-use crate::pg::relation::{ACCESS_SHARE, inheritors};
+use crate::pg::relation::{inheritors, kind_of, try_pages};
 use crate::pg::{self, vec};
 
 /// Users' permanent and unlogged tables, but not their partitions.
@@ -13,14 +13,8 @@ pub fn tables() -> Vec<Oid> {
     let (catalog, mut found) = (Relation::open(pg_sys::RelationRelationId), Vec::new());
     // SAFETY: the catalog is open, and each of its rows is read before the next is fetched.
     unsafe {
-        let scan = pg_sys::systable_beginscan(
-            catalog.raw(),
-            Oid::INVALID,
-            false,
-            null_mut(),
-            0,
-            null_mut(),
-        );
+        let (all, none) = (catalog.raw(), null_mut());
+        let scan = pg_sys::systable_beginscan(all, Oid::INVALID, false, none, 0, null_mut());
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
             pg::poll();
             let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
@@ -39,24 +33,12 @@ pub fn tables() -> Vec<Oid> {
 
 /// The pages of a table, or of each of its partitions, or `None` for one that is locked.
 pub fn heap_sizes(table: Oid) -> Vec<(Oid, Option<u64>)> {
-    // SAFETY: the function looks up any OID.
-    let kind = |oid| unsafe { pg_sys::get_rel_relkind(oid) } as u8;
-    let all =
-        if kind(table) == b'p' { inheritors(table, pg_sys::NoLock as _) } else { vec![table] };
-    let mut sizes = Vec::new();
-    for heap in
-        all.into_iter().inspect(|_| pg::poll()).filter(|&it| matches!(kind(it), b'r' | b'm'))
-    {
-        // SAFETY: any OID may be locked.
-        if !unsafe { pg_sys::ConditionalLockRelationOid(heap, ACCESS_SHARE) } {
-            vec::push(&mut sizes, (heap, None));
-            continue;
-        }
-        if let Some(pages) = Relation::try_open(heap).map(|open| open.pages()) {
-            vec::push(&mut sizes, (heap, Some(pages).filter(|_| !pg::is_distributed(heap))));
-        }
-        // SAFETY: the relation is closed again. The lock was taken above, and again to open it.
-        (0..2).for_each(|_| unsafe { pg_sys::UnlockRelationOid(heap, ACCESS_SHARE) });
-    }
-    sizes
+    let is_partitioned = kind_of(table) == b'p';
+    let all = if is_partitioned { inheritors(table, pg_sys::NoLock as _) } else { vec![table] };
+    let heaps = all.into_iter().inspect(|_| pg::poll());
+    let size = |heap| match try_pages(heap) {
+        None => Some((heap, None)),
+        Some(pages) => Some((heap, Some(pages?).filter(|_| !pg::is_distributed(heap)))),
+    };
+    vec::collect(heaps.filter(|&it| matches!(kind_of(it), b'r' | b'm')).filter_map(size))
 }

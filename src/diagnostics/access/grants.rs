@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, AclMode, AclResult, Node, ObjectType, Oid, Query};
+use pgrx::pg_sys::{self, Oid, Query};
 
 use super::Relation;
 use crate::pg;
@@ -11,30 +11,6 @@ use crate::pg::relation::ACCESS_SHARE;
 
 /// What a set of columns adds to a column's number, to make room for system columns.
 const OFFSET: i32 = -pg_sys::FirstLowInvalidHeapAttributeNumber;
-
-pub(super) fn require_schema(relation: &Relation) {
-    let schema = relation.class().relnamespace;
-    // SAFETY: these are catalog look-ups. The last raises an error unless the verdict is good.
-    unsafe {
-        let (user, mode) = (pg_sys::GetUserId(), pg_sys::ACL_USAGE as AclMode);
-        #[cfg(feature = "pg15")]
-        let verdict = pg_sys::pg_namespace_aclcheck(schema, user, mode);
-        #[cfg(not(feature = "pg15"))]
-        let verdict = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, user, mode);
-        let name = pg_sys::get_namespace_name(schema);
-        pg_sys::aclcheck_error(verdict, ObjectType::OBJECT_SCHEMA, name);
-    }
-}
-
-pub(super) fn may_read(relation: &Relation, column: i16) -> bool {
-    let (oid, mode) = (relation.oid(), pg_sys::ACL_SELECT as AclMode);
-    // SAFETY: these are catalog look-ups, of a table that is locked.
-    unsafe {
-        let user = pg_sys::GetUserId();
-        pg_sys::pg_class_aclcheck(oid, user, mode) == AclResult::ACLCHECK_OK
-            || pg_sys::pg_attribute_aclcheck(oid, column, user, mode) == AclResult::ACLCHECK_OK
-    }
-}
 
 /// `SELECT FROM ONLY relation`, as the parser would leave it, in the current memory context.
 pub(super) fn select_from(relation: &Relation) -> *mut Query {
@@ -78,11 +54,10 @@ pub(super) fn require_columns(relation: &Relation, columns: impl IntoIterator<It
     }
 }
 
-/// Raises an error unless the caller could compute `expression` on `table`. Nothing is run.
-///
-/// # Safety
-/// `expression` is null, or an expression or list of them whose only relation is `table`.
-pub(super) unsafe fn require_expression(table: &Relation, expression: *mut Node) {
+/// Raises an error unless the caller could compute one of an index's
+/// [stored expressions](Relation::stored_expression) on its table. Nothing is run.
+pub(super) fn require_expression(table: &Relation, index: &Relation, field: u32) {
+    let expression = index.stored_expression(field);
     unsafe extern "C-unwind" fn check(function: Oid, _: *mut c_void) -> bool {
         // SAFETY: PostgreSQL calls this, and the frame holds nothing to drop.
         unsafe { pg::guard(|| pg::require_execute(function)) };

@@ -1,9 +1,9 @@
 //! An index of the named table, and its counterpart on each heap.
 
-use pgrx::pg_sys::{self, Node, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::{Attribute, Heap, Relation, Table, grants, too_old};
-use crate::pg::relation::{KeyColumn, is_within};
+use crate::pg::relation::{KeyColumn, is_within, table_of};
 use crate::pg::{self, Report, SqlState, text, vec};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -77,7 +77,7 @@ impl Definition {
                 },
                 columns: (0..form.indnkeyatts as usize).map(|at| *numbers.add(at)).collect(),
                 is_unique: form.indisunique,
-                is_partial: !stored_expression(index, pg_sys::Anum_pg_index_indpred).is_null(),
+                is_partial: !index.stored_expression(pg_sys::Anum_pg_index_indpred).is_null(),
                 is_valid: form.indisvalid,
                 is_clustered: form.indisclustered,
             })
@@ -89,11 +89,9 @@ impl Table {
     /// The table of an index, which has to be of this `method`, with its partitions.
     pub fn of_index(oid: Oid, method: Method) -> Self {
         // Tables are locked before their indexes, as everywhere in PostgreSQL.
-        // SAFETY: this is a catalog look-up, which gives no OID for anything but an index.
-        let table = Some(unsafe { pg_sys::IndexGetRelation(oid, true) });
-        let table = table.filter(|&table| table != Oid::INVALID).map(Relation::open);
+        let table = table_of(oid).map(Relation::open);
         let index = Relation::open(oid);
-        grants::require_schema(&index);
+        index.require_schema();
         let refuse = |what: &str, hint: &str| -> ! {
             let message = format!("{} is not {what}", index.name());
             Report::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, message).hint(hint).raise()
@@ -148,10 +146,7 @@ impl<'t> Index<'t> {
             definition.columns.iter().copied().filter(|&it| it != 0),
         );
         for field in [pg_sys::Anum_pg_index_indexprs, pg_sys::Anum_pg_index_indpred] {
-            // SAFETY: the stored expressions are on the table.
-            unsafe {
-                grants::require_expression(&table.relation, stored_expression(&relation, field))
-            };
+            grants::require_expression(&table.relation, &relation, field);
         }
         if relation.kind() == b'I' && !definition.is_valid {
             let name = &definition.name;
@@ -236,25 +231,5 @@ impl<'t> Index<'t> {
             };
             self.heaps.iter().filter_map(count).sum::<i64>() as f64
         })
-    }
-}
-
-/// A field of `pg_index` as it is stored, or null. The relation cache would simplify it, which
-/// runs the functions in it that have constant arguments.
-fn stored_expression(index: &Relation, field: u32) -> *mut Node {
-    let (cache, mut is_null) = (pg_sys::SysCacheIdentifier::INDEXRELID as i32, false);
-    assert!(index.indexed_table().is_some());
-    // SAFETY: an open index has its row of `pg_index`, where the field is the text of a node.
-    unsafe {
-        let value = pg_sys::SysCacheGetAttr(
-            cache,
-            (*index.raw()).rd_indextuple,
-            field as i16,
-            &mut is_null,
-        );
-        if is_null {
-            return std::ptr::null_mut();
-        }
-        pg_sys::stringToNode(pg_sys::text_to_cstring(value.cast_mut_ptr())).cast()
     }
 }

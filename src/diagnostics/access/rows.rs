@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::policy::{Filter, Policy};
 use super::scan::{Scan, Slot};
-use super::{Attribute, Relation, Table, Tid, grants, too_old};
+use super::{Attribute, Relation, Table, Tid, too_old};
 use crate::pg::{Context, OwnedContext, Report, Snapshot, SqlState, Value, vec};
 
 /// A heap that holds rows of the named table.
@@ -48,7 +48,7 @@ impl<'a> Heap<'a> {
     pub fn shows_everything(&self) -> bool {
         let named = &self.table.relation;
         self.policy.is_none()
-            && named.columns().all(|it| it.attisdropped || grants::may_read(named, it.attnum))
+            && named.columns().all(|it| it.attisdropped || named.may_read(it.attnum))
     }
 
     /// Whether row security applies to the caller.

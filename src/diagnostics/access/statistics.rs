@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Attribute, Heap, HeapIndex, Key, Relation, grants};
+use super::{Attribute, Heap, HeapIndex, Key, Relation};
 use crate::pg::{Context, OwnedContext, Value, base_type, vec};
 
 const CACHE: i32 = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
@@ -65,8 +65,7 @@ impl Heap<'_> {
     /// The planner's correlation, if `pg_stats` would show it to the caller.
     pub fn shown_correlation(&self, attribute: &Attribute) -> Option<f64> {
         let column = self.own(attribute).attnum;
-        let is_shown =
-            !self.relation.has_row_security(true) && grants::may_read(self.relation, column);
+        let is_shown = !self.relation.has_row_security(true) && self.relation.may_read(column);
         is_shown.then(|| correlation(self.relation, column))?
     }
 

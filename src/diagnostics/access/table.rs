@@ -91,7 +91,7 @@ impl Table {
     }
 
     fn with_heaps(relation: Relation, heaps: impl FnOnce(&Relation) -> Vec<Relation>) -> Self {
-        grants::require_schema(&relation);
+        relation.require_schema();
         require_table(&relation);
         grants::require_columns(&relation, []);
         let mut heaps = heaps(&relation);
@@ -123,7 +123,7 @@ impl Table {
     /// The columns `named`, or with no names, all that the caller may read.
     pub fn attributes(&self, named: Option<&[String]>) -> Vec<Attribute> {
         let readable = |form: FormData_pg_attribute| {
-            (!form.attisdropped && grants::may_read(&self.relation, form.attnum))
+            (!form.attisdropped && self.relation.may_read(form.attnum))
                 .then(|| Attribute::new(form))
         };
         let find = |name: &String| {
@@ -209,15 +209,13 @@ fn require_table(relation: &Relation) {
 
 /// Raises the error that a `SELECT` would, if the heap's file does not hold its rows.
 fn require_contents(heap: &Relation) {
-    let class = heap.class();
-    if !class.relispopulated {
+    if !heap.class().relispopulated {
         let message = format!("materialized view {} has not been populated", heap.name());
         Report::new(SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
             .hint("Use the REFRESH MATERIALIZED VIEW command.")
             .raise();
     }
-    // SAFETY: this only reads the server's state.
-    if class.relpersistence as u8 != b'p' && unsafe { pg_sys::RecoveryInProgress() } {
+    if heap.is_lost_in_recovery() {
         let message = format!("unlogged table {} cannot be read during recovery", heap.name());
         Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
     }

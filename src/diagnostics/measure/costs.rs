@@ -12,7 +12,7 @@ pub struct PageCosts {
 
 impl PageCosts {
     pub fn of(table: &Relation) -> Self {
-        let (random, sequential) = cost::of_page(table.tablespace());
+        let (random, sequential) = cost::of_page(table.class().reltablespace);
         Self { random, sequential }
     }
 

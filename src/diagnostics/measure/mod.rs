@@ -7,6 +7,5 @@ pub mod clustering;
 pub mod costs;
 pub mod locality;
 pub mod order;
-mod packer;
 pub mod picture;
 mod sample;
