@@ -88,12 +88,7 @@ impl Relation {
 
     /// Quoted, with its schema.
     pub fn name(&self) -> String {
-        let class = self.class();
-        // SAFETY: both names are C strings, or the schema's is null, which is allowed.
-        unsafe {
-            let schema = pg_sys::get_namespace_name(class.relnamespace);
-            text::from_c(pg_sys::quote_qualified_identifier(schema, class.relname.data.as_ptr()))
-        }
+        format!("{}.{}", text::quoted(&schema_name(self.class().relnamespace)), self.bare_name())
     }
 
     pub fn is_heap(&self) -> bool {
@@ -303,6 +298,15 @@ pub fn is_within(part: Oid, whole: Oid) -> bool {
     // SAFETY: the function returns a new list of OIDs, and may raise an error.
     part == whole
         || unsafe { oids(guarded(|| get_partition_ancestors(part))) }.any(|it| it == whole)
+}
+
+/// Empty if there is no such schema.
+pub fn schema_name(schema: Oid) -> String {
+    // SAFETY: the function looks up any OID, and returns a C string or null.
+    unsafe {
+        let name = pg_sys::get_namespace_name(schema);
+        if name.is_null() { String::new() } else { text::from_c(name) }
+    }
 }
 
 pub fn name_text(name: &pg_sys::NameData) -> String {

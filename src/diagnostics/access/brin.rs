@@ -3,10 +3,11 @@
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, get_op_opfamily_properties};
 
 use super::HeapIndex;
 use super::entries::Uncounted;
+use crate::pg::relation::KeyColumn;
 use crate::pg::{self, OwnedContext, Value};
 
 // Before 17, two of these take a snapshot last. Passing one more argument does no harm after.
@@ -94,37 +95,19 @@ impl HeapIndex<'_> {
         })
     }
 
-    fn scan_key(&self, at: usize, (operator, value): (Oid, Value)) -> pg_sys::ScanKeyData {
+    fn scan_key(&self, at: usize, (op, value): (Oid, Value)) -> pg_sys::ScanKeyData {
         assert!(self.index.class().relam == pg_sys::BRIN_AM_OID);
-        let column = self.index.key_column(at);
-        let (mut key, mut strategy) = (Default::default(), 0);
+        let KeyColumn { family, input_type, collation } = self.index.key_column(at);
+        let (mut key, mut strategy) = (pg_sys::ScanKeyData::default(), 0);
         let [mut left, mut right] = [Oid::INVALID; 2];
         // SAFETY: the first call raises an error unless the operator is in the key's family, and
         // the types that it takes are checked before the key is made.
         unsafe {
-            pg_sys::get_op_opfamily_properties(
-                operator,
-                column.family,
-                false,
-                &mut strategy,
-                &mut left,
-                &mut right,
-            );
-            assert!(
-                left == column.input_type && pg_sys::IsBinaryCoercible(value.type_oid(), right)
-            );
-            let function = pg_sys::get_opcode(operator);
-            pg_sys::ScanKeyEntryInitialize(
-                &mut key,
-                0,
-                at as i16 + 1,
-                strategy as u16,
-                right,
-                column.collation,
-                function,
-                value.datum(),
-            );
+            get_op_opfamily_properties(op, family, false, &mut strategy, &mut left, &mut right);
+            assert!(left == input_type && pg_sys::IsBinaryCoercible(value.type_oid(), right));
+            let function = pg_sys::get_opcode(op);
+            pg_sys::ScanKeyInit(&mut key, at as i16 + 1, strategy as u16, function, value.datum());
         }
-        key
+        pg_sys::ScanKeyData { sk_subtype: right, sk_collation: collation, ..key }
     }
 }

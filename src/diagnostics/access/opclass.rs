@@ -6,6 +6,7 @@ use bytemuck::pod_read_unaligned;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::Key;
+use crate::pg::relation::{name_text, schema_name};
 use crate::pg::{Context, Value, text};
 use crate::rows::Column;
 
@@ -45,7 +46,7 @@ pub struct Class {
 }
 
 impl Class {
-    fn new(name: String, family: Oid, input_type: Oid) -> Option<Self> {
+    fn new(family: Oid, input_type: Oid, schema: &str, name: &str) -> Option<Self> {
         let summary = match support_function(family, input_type, OPCINFO).to_u32() {
             pg_sys::F_BRIN_MINMAX_OPCINFO => Summary::MinMax,
             pg_sys::F_BRIN_MINMAX_MULTI_OPCINFO => Summary::Multi(32),
@@ -55,7 +56,9 @@ impl Class {
             }
             _ => return None,
         };
-        Some(Self { qualified_name: name.clone(), name, summary, family, input_type })
+        let qualified_name = format!("{}.{}", text::quoted(schema), text::quoted(name));
+        let name = qualified_name.strip_prefix("pg_catalog.").unwrap_or(&qualified_name).to_owned();
+        Some(Self { name, qualified_name, summary, family, input_type })
     }
 
     /// The classes worth advising for a type, with its default first.
@@ -72,23 +75,11 @@ impl Class {
             let list = pg_sys::SearchSysCacheList(cache, 1, pg_sys::BRIN_AM_OID.into(), none, none);
             for at in 0..(*list).n_members as usize {
                 let member = *(&raw const (*list).members).cast::<*mut pg_sys::CatCTup>().add(at);
-                let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_opclass>(
-                    &raw mut (*member).tuple,
-                );
+                let row = &raw mut (*member).tuple;
+                let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_opclass>(row);
                 if form.opcintype == input_type {
-                    let is_built_in = form.opcnamespace.to_u32() == pg_sys::PG_CATALOG_NAMESPACE;
-                    let schema = if is_built_in {
-                        std::ptr::null_mut()
-                    } else {
-                        pg_sys::get_namespace_name(form.opcnamespace)
-                    };
-                    let name = text::from_c(pg_sys::quote_qualified_identifier(
-                        schema,
-                        form.opcname.data.as_ptr(),
-                    ));
-                    let prefix = if is_built_in { "pg_catalog." } else { "" };
-                    let class = Self::new(name, form.opcfamily, input_type)
-                        .map(|it| Self { qualified_name: format!("{prefix}{}", it.name), ..it })
+                    let (schema, name) = (schema_name(form.opcnamespace), name_text(&form.opcname));
+                    let class = Self::new(form.opcfamily, input_type, &schema, &name)
                         .filter(|it| !matches!(it.summary, Summary::Bloom { .. }));
                     let at = if form.opcdefault { 0 } else { found.len() };
                     found.splice(at..at, class);
@@ -99,9 +90,9 @@ impl Class {
         found
     }
 
-    /// The class of an index's key, with its options, if it is of a known kind.
+    /// The class of an index's key, with its options, if it is of a known kind. It gets no name.
     pub fn of(key: &Key) -> Option<Self> {
-        let mut class = Self::new(String::new(), key.family, key.input_type)?;
+        let mut class = Self::new(key.family, key.input_type, "", "")?;
         // Options follow the varlena's header, each at its own alignment.
         match (&mut class.summary, &key.options) {
             (Summary::Multi(values), Some(options)) => {

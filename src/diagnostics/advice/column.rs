@@ -4,13 +4,13 @@ use pgrx::pg_sys::Oid;
 
 use super::{Advice, Finding, USEFUL, percent, statements};
 use crate::diagnostics::access::{
-    Attribute, Class, Definition, Heap, HeapIndex, Index, Method, Summary, Table,
+    Attribute, Definition, Heap, HeapIndex, Index, Method, Summary, Table,
 };
 use crate::diagnostics::measure::brin::sample::Wanted;
 use crate::diagnostics::measure::brin::survey::{Candidate, Survey};
 use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
-use crate::pg::text;
+use crate::pg::{text, vec};
 
 /// A table with fewer pages is as quick to read whole.
 const MIN_PAGES: f64 = 32.0;
@@ -81,11 +81,10 @@ pub fn advise(
     let indexes = table.indexes();
     let existing: Vec<_> =
         attributes.iter().map(|it| Existing::all_on(table, &indexes, it.number())).collect();
-    let wanted = |attribute| {
-        let classes = Class::all_for(Attribute::type_oid(attribute));
-        Wanted { attribute, even_if_wide: request.even_if_wide && !classes.is_empty(), classes }
-    };
-    let wanted: Vec<Wanted> = attributes.iter().map(wanted).collect();
+    let mut wanted = vec::collect(attributes.iter().map(Wanted::new));
+    wanted
+        .iter_mut()
+        .for_each(|it| it.even_if_wide = request.even_if_wide && !it.classes.is_empty());
     table.read(|heaps| {
         let heaps: Vec<&Heap> = heaps.iter().collect();
         let surveys = Survey::of_all(&heaps, &wanted, request.fraction, request.exact, progress);

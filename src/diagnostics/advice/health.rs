@@ -47,7 +47,7 @@ pub fn advise(index: &Index, keys: &[Health], at: usize, fraction: f64) -> Advic
         };
         return advice.found(Finding::NotMeasured, 0.0);
     };
-    let case = Case { index, key, read, reads: format!("It reads {} of the table", percent(read)) };
+    let case = Case { index, key, read };
     let settings = || case.wrong_settings(at == 0);
     // Upkeep comes first if that is enough, since it is cheaper than a new index.
     let advice = if key.rebuilt.is_none_or(|it| it.value <= USEFUL) {
@@ -63,59 +63,48 @@ struct Case<'a> {
     index: &'a Index<'a>,
     key: &'a Health,
     read: f64,
-    reads: String,
 }
 
 impl Case<'_> {
+    /// Advice that starts with what the index reads now.
+    fn say(&self, rest: &str) -> Advice {
+        Advice::new(format!("It reads {} of the table{rest}.", percent(self.read)))
+    }
+
     fn decay(&self) -> Option<Advice> {
-        let Self { index, key, read, ref reads } = *self;
+        let Self { index, key, read } = *self;
         let (unsummarized, rebuilt) = (key.unsummarized, key.rebuilt.map(|it| it.value));
         let summarized = (read - unsummarized).max(0.0) + unsummarized * rebuilt.unwrap_or(0.0);
-        let reindex = |sentence: String, then: f64| {
-            Advice::new(sentence)
-                .with(statements::reindex(&index.relation))
-                .found(Finding::BrinStale, (read - then) * key.pages)
+        let reindex = |rest: &str, then: f64| {
+            let advice = self.say(rest).with(statements::reindex(&index.relation));
+            Some(advice.found(Finding::BrinStale, (read - then) * key.pages))
+        };
+        let stale = |how: &str, then: f64| {
+            reindex(&format!(", {how}, and would read {} once rebuilt", percent(then)), then)
         };
         let is_correlated = key.planner.correlation.is_some_and(|it| it.abs() > CORRELATED);
         match rebuilt {
-            Some(then) if is_gain(summarized, then) => Some(reindex(
-                format!(
-                    "{reads}, as its summaries are stale, and would read {} once rebuilt.",
-                    percent(then)
-                ),
-                then,
-            )),
+            Some(then) if is_gain(summarized, then) => stale("as its summaries are stale", then),
             _ if is_gain(read, summarized) => {
-                let sentence = format!(
-                    "{reads}, as {} is unsummarized, so summarize it and turn on autosummarize.",
-                    percent(unsummarized)
+                let share = percent(unsummarized);
+                let rest = format!(
+                    ", as {share} is unsummarized, so summarize it and turn on autosummarize"
                 );
-                Some(
-                    Advice::new(sentence)
-                        .with(statements::summarize(&index.relation))
-                        .found(Finding::BrinUnsummarized, (read - summarized) * key.pages),
-                )
+                let advice = self.say(&rest).with(statements::summarize(&index.relation));
+                Some(advice.found(Finding::BrinUnsummarized, (read - summarized) * key.pages))
             }
-            Some(then) if is_gain(read, then) => Some(reindex(
-                format!(
-                    "{reads}, being partly stale, and would read {} once rebuilt.",
-                    percent(then)
-                ),
-                then,
-            )),
-            None if read > USEFUL && is_correlated && key.key.attribute.is_none() => Some(reindex(
-                format!(
-                    "{reads} though its rows are in order, so its summaries are stale, or if rebuilding does not help, outliers call for minmax_multi."
-                ),
+            Some(then) if is_gain(read, then) => stale("being partly stale", then),
+            None if read > USEFUL && is_correlated && key.key.attribute.is_none() => reindex(
+                " though its rows are in order, so its summaries are stale, or if rebuilding does not help, outliers call for minmax_multi",
                 0.0,
-            )),
+            ),
             _ => None,
         }
     }
 
     /// A later key may be there only for queries that also give the first, so it is no finding.
     fn wrong_settings(&self, is_first: bool) -> Option<Advice> {
-        let Self { index, key, read, ref reads } = *self;
+        let Self { index, key, read } = *self;
         let (survey, attribute) = key.others.as_ref().zip(key.key.attribute.as_ref())?;
         let best = survey.best().filter(|best| is_useful(survey, best))?;
         let own = key.rebuilt.map_or(read, |it| it.value.min(read));
@@ -134,23 +123,14 @@ impl Case<'_> {
         };
         let advice = match rivals.iter().find(is_rival) {
             Some(_) if !is_alone => return None,
-            Some(rival) => Advice::new(format!(
-                "{reads}, and {} has better settings, so drop this one.",
-                rival.name
-            ))
-            .with(statements::drop(&index.relation)),
+            Some(rival) => self
+                .say(&format!(", and {} has better settings, so drop this one", rival.name))
+                .with(statements::drop(&index.relation)),
             None => {
                 let then = if is_alone { ", so build that and then drop this one" } else { "" };
-                let sentence = format!(
-                    "{reads}, where {} would read {}{then}.",
-                    settings(best),
-                    percent(best.read.value)
-                );
-                Advice::new(sentence).with(statements::create(
-                    &table.relation,
-                    &attribute.name,
-                    best,
-                ))
+                let (settings, reads) = (settings(best), percent(best.read.value));
+                let ddl = statements::create(&table.relation, &attribute.name, best);
+                self.say(&format!(", where {settings} would read {reads}{then}")).with(ddl)
             }
         };
         Some(if is_first {
@@ -161,7 +141,7 @@ impl Case<'_> {
     }
 
     fn useless(&self, keys: &[Health]) -> Advice {
-        let Self { index, key, read, ref reads } = *self;
+        let Self { index, key, read } = *self;
         let at_best = |key: &Health| {
             key.read.map(|it| {
                 key.rebuilt
@@ -171,42 +151,29 @@ impl Case<'_> {
         let all_over =
             |share: f64| keys.iter().all(|key| at_best(key).is_some_and(|it| it > share));
         if !all_over(USELESS) {
-            return Advice::new(format!(
-                "{reads} for this key alone, and no upkeep is known to do much better."
-            ));
+            return self.say(" for this key alone, and no upkeep is known to do much better");
         }
         let ddl = statements::drop(&index.relation).filter(|_| all_over(DISPENSABLE));
-        let sentence = format!(
-            "{reads}, as the rows are not in this order, so it is useless and a B-tree would serve better."
-        );
-        Advice::new(sentence).with(ddl).found(Finding::BrinUseless, read * key.pages)
+        let rest =
+            ", as the rows are not in this order, so it is useless and a B-tree would serve better";
+        self.say(rest).with(ddl).found(Finding::BrinUseless, read * key.pages)
     }
 
     fn healthy(&self, fraction: f64) -> Advice {
-        let Self { index, key, read, ref reads } = *self;
+        let Self { index, key, read } = *self;
         let rows_per_page = key.others.as_ref().map_or(50.0, |it| it.rows / it.pages);
         if read > USEFUL {
-            return Advice::new(format!(
-                "{reads}, and no upkeep or other setting is known to do much better."
-            ));
+            return self.say(", and no upkeep or other setting is known to do much better");
         }
-        if !key.planner.ignores_brin(
-            rows_per_page,
-            (key.pages_per_range, 0.0),
-            fraction.max(RANGE_QUERY),
-        ) || fraction > USEFUL
-        {
-            return Advice::new(format!("{reads}, and is healthy."));
+        let (shape, asked) = ((key.pages_per_range, 0.0), fraction.max(RANGE_QUERY));
+        if fraction > USEFUL || !key.planner.ignores_brin(rows_per_page, shape, asked) {
+            return self.say(", and is healthy");
         }
         let advice = if key.planner.needs_analyze {
-            Advice::new(format!(
-                "{reads}, but the planner will ignore it until you ANALYZE the table."
-            ))
-            .with(statements::analyze(&index.table.relation))
+            self.say(", but the planner will ignore it until you ANALYZE the table")
+                .with(statements::analyze(&index.table.relation))
         } else {
-            Advice::new(format!(
-                "{reads}, but the planner goes by correlation and will ignore it for ranges unless enable_seqscan is off."
-            ))
+            self.say(", but the planner goes by correlation and will ignore it for ranges unless enable_seqscan is off")
         };
         advice.found(Finding::PlannerOverprices, (1.0 - read - RANGE_QUERY) * key.pages)
     }

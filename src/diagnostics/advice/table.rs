@@ -82,11 +82,8 @@ impl Review {
         for definition in indexes.iter().filter(|it| it.method.is_some()) {
             if let Err(failure) = attempt(deadline, || self.index(table, definition, progress)) {
                 self.entries.push(Entry::failed(Some(definition.oid), failure));
-                unknown.push(Beneficiary {
-                    name: format!("perhaps {}", definition.name),
-                    column: definition.columns[0],
-                    pages: 0.0,
-                });
+                let name = format!("perhaps {}", definition.name);
+                unknown.push(Beneficiary { name, column: definition.columns[0], pages: 0.0 });
             }
         }
         for (heap, definition) in
@@ -114,10 +111,8 @@ impl Review {
     fn index(&mut self, table: &Table, definition: &Definition, progress: &mut Progress) {
         let (oid, name) = (definition.oid, definition.name.clone());
         if !definition.is_valid {
-            let failure = Failure::Error(
-                SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-                format!("{name} is not valid"),
-            );
+            let state = SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+            let failure = Failure::Error(state, format!("{name} is not valid"));
             return self.entries.push(Entry::failed(Some(oid), failure));
         }
         let index = Index::open(table, oid);
@@ -160,22 +155,15 @@ impl Review {
         if attributes.len() < table.relation.columns().filter(|it| !it.attisdropped).count() {
             let message =
                 format!("permission denied for some columns of {}", table.relation.name());
-            self.entries.push(Entry::failed(
-                None,
-                Failure::Error(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message),
-            ));
+            let failure = Failure::Error(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message);
+            self.entries.push(Entry::failed(None, failure));
         }
         attributes.retain(|it| !indexes.iter().any(|index| serves(index, it.number())));
         let request = Request { fraction: 0.0, exact: false, even_if_wide: false };
-        for verdict in column::advise(table, &attributes, request, progress)
-            .into_iter()
-            .filter(|it| it.advice.finding.is_some())
-        {
-            self.beneficiaries.push(Beneficiary {
-                name: format!("the order of {}", text::quoted(&verdict.name)),
-                column: 0,
-                pages: 0.0,
-            });
+        let verdicts = column::advise(table, &attributes, request, progress);
+        for verdict in verdicts.into_iter().filter(|it| it.advice.finding.is_some()) {
+            let name = format!("the order of {}", text::quoted(&verdict.name));
+            self.beneficiaries.push(Beneficiary { name, column: 0, pages: 0.0 });
             self.add(None, &verdict.name, verdict.advice, self.scale);
         }
     }

@@ -21,29 +21,22 @@ pub fn table_sortedness(call: Call) -> Option<Value> {
         (int_argument(call, 3, "pages_per_range", 1, MAX_PAGES_PER_RANGE), exact_argument(call, 2));
     let attributes = named.ordered_attributes(names.as_deref());
     let (indexes, mut progress) = (named.indexes(), Progress::new("table_sortedness"));
-    let wanted = |attribute| Wanted {
-        attribute,
-        classes: Class::all_for(Attribute::type_oid(attribute)),
-        even_if_wide: false,
-    };
     named.read(|heaps| {
         for heap in heaps.iter().filter(|_| !attributes.is_empty()) {
             OwnedContext::new().scratch(|_| {
                 let mut orders = measure(heap, &attributes, plan, &mut progress);
                 for (attribute, found) in attributes.iter().zip(&mut orders) {
-                    correct_for_inclusion(heap, wanted(attribute), found, plan, &mut progress);
+                    correct_for_inclusion(heap, Wanted::new(attribute), found, plan, &mut progress);
                 }
                 let doubtful = attributes.iter().zip(&orders).filter(|it| needs_survey(it.1));
-                let doubtful: Vec<Wanted> = doubtful.map(|it| wanted(it.0)).collect();
+                let doubtful: Vec<Wanted> = doubtful.map(|it| Wanted::new(it.0)).collect();
                 let mut surveys =
                     Survey::of_all(&[heap], &doubtful, 0.0, false, &mut progress).into_iter();
                 for (attribute, found) in attributes.iter().zip(&orders) {
                     let survey = needs_survey(found).then(|| surveys.next()).flatten();
+                    let has_no_class = Class::all_for(attribute.type_oid()).is_empty();
                     let circumstances = Circumstances {
-                        unindexable: wanted(attribute)
-                            .classes
-                            .is_empty()
-                            .then(|| text::type_name(attribute.type_oid())),
+                        unindexable: has_no_class.then(|| text::type_name(attribute.type_oid())),
                         is_unique: unique_on(&indexes, attribute.number()).is_some(),
                         lead: clustered_before(&named, &indexes, attribute.number()),
                         survey: survey.as_ref(),
@@ -68,8 +61,10 @@ fn correct_for_inclusion(
     let by_inclusion = wanted.classes.first().is_some_and(|it| it.summary == Summary::Inclusion);
     let Some(layout) = found.layout.as_mut().filter(|_| by_inclusion) else { return };
     let wanted = [Wanted { even_if_wide: true, ..wanted }];
-    let read = Sample::with(&[heap], &wanted, pages_per_range, exact, progress, |sample| {
-        Survey::new(sample, 0, &wanted[0].classes, &[pages_per_range], 0.0).best().map(|it| it.read)
+    let read = Sample::with(&[heap], &wanted, pages_per_range, exact, progress, |samples| {
+        Survey::new(&samples[0], &wanted[0].classes, &[pages_per_range], 0.0)
+            .best()
+            .map(|it| it.read)
     });
     if let Some(read) = read {
         layout.read_share = read;

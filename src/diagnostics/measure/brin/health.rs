@@ -3,13 +3,12 @@
 use inversions_core::Estimate;
 
 use super::reads::UNSEEN;
-use super::sample::{Sample, Wanted};
+use super::sample::{Quantile, Sample, Wanted};
 use super::survey::{LARGEST_SIZE, SIZES, Survey};
-use crate::diagnostics::access::{Attribute, Class, Heap, HeapIndex, Index, Key};
+use crate::diagnostics::access::{Class, Heap, HeapIndex, Index, Key};
 use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Context, OrRaise, OwnedContext, Value, vec};
-use crate::rows::Sequence;
+use crate::pg::{Context, OwnedContext, Value, vec};
 use crate::storage::with_workspace;
 
 /// Each query scans the whole index, so a large one gets fewer: about this many ranges in all.
@@ -61,14 +60,14 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
         let unsummarized: u64 = parts.iter().map(HeapIndex::unsummarized_pages).sum();
         let size = largest.pages_per_range();
         let count = (RANGES * size / pages).clamp(QUERIES.start, QUERIES.end) as usize;
-        let examination = Examination { index, parts, heaps: &heaps, size, fraction, count };
+        let examination = Examination { index, parts, heaps: &heaps, pages, size, fraction, count };
         let health = |at: usize| {
             let (key, memory) = (index.key(at), OwnedContext::new());
             let Workload { queries, rebuilt, others, unseen } = match &key.attribute {
-                Some(attribute) => examination.of_column(&key, attribute, memory.get(), progress),
+                Some(_) => examination.of_column(&key, memory.get(), progress),
                 None => examination.of_expression(&key, at, memory.get()),
             };
-            let read = ask(parts, (at, &key), &queries, fraction > 0.0, pages);
+            let read = examination.ask(&key, at, &queries);
             Health {
                 serves: key.operators(fraction > 0.0).is_some(),
                 read: read.map(|it| Estimate { error: it.error.hypot(unseen).min(1.0), ..it }),
@@ -91,6 +90,7 @@ struct Examination<'a> {
     index: &'a Index<'a>,
     parts: &'a [HeapIndex<'a>],
     heaps: &'a [&'a Heap<'a>],
+    pages: u64,
     /// Its `pages_per_range`.
     size: u64,
     /// The share of the rows that each query asks for, and how many queries there are.
@@ -99,34 +99,25 @@ struct Examination<'a> {
 }
 
 impl Examination<'_> {
-    fn of_column<'v>(
-        &self,
-        key: &Key,
-        attribute: &Attribute,
-        context: Context<'v>,
-        progress: &mut Progress,
-    ) -> Workload<'v> {
-        let Self { heaps, size, fraction, count, .. } = *self;
+    fn of_column<'v>(&self, key: &Key, to: Context<'v>, progress: &mut Progress) -> Workload<'v> {
+        let Self { heaps, size, fraction, .. } = *self;
+        let attribute = key.attribute.as_ref().expect("a key that is a column");
         let (own, classes) = (Class::of(key), Class::all_for(attribute.type_oid()));
         let all = classes.iter().chain(&own).cloned().collect();
         let wanted = [Wanted { attribute, classes: all, even_if_wide: true }];
         let is_predictable = !self.index.definition.is_partial && attribute.order.is_some();
-        let others = |sample: &Sample| Survey::new(sample, 0, &classes, &SIZES, fraction);
+        let rebuilt = |it: &Sample| Survey::new(it, own.as_slice(), &[size], fraction);
+        let others = |it: &[Sample]| Survey::new(&it[0], &classes, &SIZES, fraction);
         // One sample serves the other sizes too, unless the index's own does not fit in with them.
         let extent = size * (LARGEST_SIZE / size).max(1);
         let serves_others = extent.is_multiple_of(LARGEST_SIZE);
-        let mut workload = Sample::with(heaps, &wanted, extent, false, progress, |sample| {
-            let own =
-                is_predictable.then(|| Survey::new(sample, 0, own.as_slice(), &[size], fraction));
+        let mut workload = Sample::with(heaps, &wanted, extent, false, progress, |samples| {
+            let (sample, plan) = (&samples[0], samples[0].plan);
             Workload {
-                rebuilt: own.and_then(|survey| survey.best().map(|it| it.read)),
-                others: (is_predictable && serves_others).then(|| others(sample)),
-                unseen: if sample.plan.is_whole {
-                    0.0
-                } else {
-                    UNSEEN / sample.plan.extents.len() as f64
-                },
-                queries: from_sample(sample, attribute, fraction, count, context),
+                rebuilt: is_predictable.then(|| Some(rebuilt(sample).best()?.read)).flatten(),
+                others: (is_predictable && serves_others).then(|| others(samples)),
+                unseen: if plan.is_whole { 0.0 } else { UNSEEN / plan.extents.len() as f64 },
+                queries: self.queries_in(sample, to),
             }
         });
         if is_predictable && !serves_others {
@@ -162,80 +153,57 @@ impl Examination<'_> {
         }
         Workload { queries, ..Workload::default() }
     }
-}
 
-/// Queries whose values are evenly spaced in rank, in ascending order.
-fn from_sample<'v>(
-    sample: &Sample,
-    attribute: &Attribute,
-    fraction: f64,
-    count: usize,
-    context: Context<'v>,
-) -> Vec<Query<'v>> {
-    let values = &sample.columns[0];
-    let quantiles = with_workspace(|ws| {
-        let keys = values.rows.reader(ws)?.values(None)?;
-        let mut keys = Sequence::new(&*keys);
-        Ok(sample.quantiles(values, VALUES, |at| keys.at(at).or_raise()))
-    });
-    let ends = vec::collect(values.per_page.iter().scan(0, |end, &count| {
-        *end += u64::from(count);
-        Some(*end)
-    }));
-    // The sample kept only keys, so each value is read again from its page.
-    let value_of = |at: usize| {
-        let quantile = quantiles[at.min(quantiles.len() - 1)];
-        let extent = &sample.plan.extents[quantile.extent];
-        let read = ends.partition_point(|&end| end <= quantile.number);
-        let page = extent.pages.start + (read - extent.first) as u64;
-        let mut number = ends[read] - u64::from(values.per_page[read]);
-        let mut found = None;
-        let heap = sample.plan.heaps[extent.heap];
-        heap.read(std::slice::from_ref(attribute), std::iter::once(page..page + 1), |row| {
-            let Some(value) = row.get(0) else { return };
-            if number == quantile.number {
-                found = Some(value.image(attribute.base_type(), row.context).copy_to(context));
-            }
-            number += 1;
+    /// Queries whose values are evenly spaced in rank, in ascending order.
+    fn queries_in<'v>(&self, sample: &Sample, context: Context<'v>) -> Vec<Query<'v>> {
+        let attribute = sample.wanted.attribute;
+        let quantiles = with_workspace(|ws| {
+            Ok(sample.quantiles(&*sample.rows.reader(ws)?.values(None)?, VALUES))
         });
-        found
-    };
-    let count = count.min(quantiles.len());
-    let span = (fraction * quantiles.len() as f64).round() as usize;
-    let query = |part: usize| {
-        let at = (2 * part + 1) * quantiles.len() / (2 * count);
-        let start = value_of(at)?;
-        Some(([start, if span == 0 { start } else { value_of(at + span)? }], 1.0))
-    };
-    (0..count).filter_map(query).collect()
-}
+        // The sample kept only keys, so each value is read again from its page.
+        let value_of = |at: usize| {
+            let Quantile { extent, page, nth, .. } = quantiles[at.min(quantiles.len() - 1)];
+            let heap = self.heaps[sample.plan.extents[extent].heap];
+            let (mut seen, mut found) = (0, None);
+            heap.read(std::slice::from_ref(attribute), std::iter::once(page..page + 1), |row| {
+                let Some(value) = row.get(0) else { return };
+                if seen == nth {
+                    found = Some(value.image(attribute.base_type(), row.context).copy_to(context));
+                }
+                seen += 1;
+            });
+            found
+        };
+        let count = self.count.min(quantiles.len());
+        let span = (self.fraction * quantiles.len() as f64).round() as usize;
+        let query = |part: usize| {
+            let at = (2 * part + 1) * quantiles.len() / (2 * count);
+            let start = value_of(at)?;
+            Some(([start, if span == 0 { start } else { value_of(at + span)? }], 1.0))
+        };
+        (0..count).filter_map(query).collect()
+    }
 
-/// The mean share of `pages` that the index gives for the queries.
-fn ask(
-    parts: &[HeapIndex],
-    (at, key): (usize, &Key),
-    queries: &[Query],
-    is_range: bool,
-    pages: u64,
-) -> Option<Estimate> {
-    let total: f64 = queries.iter().map(|query| query.1).sum();
-    if total <= 0.0 {
-        return None;
+    /// The mean share of the table that the index gives for the queries on key number `at`.
+    fn ask(&self, key: &Key, at: usize, queries: &[Query]) -> Option<Estimate> {
+        let total: f64 = queries.iter().map(|query| query.1).sum();
+        if total <= 0.0 {
+            return None;
+        }
+        let Some(operators) = key.operators(self.fraction > 0.0) else {
+            return Some(Estimate { value: 1.0, error: 0.0 });
+        };
+        let (mut value, mut variance, mut last) = (0.0, 0.0, None);
+        for &(ends, weight) in queries {
+            let conditions: Vec<_> = operators.iter().copied().zip(ends).collect();
+            let read: u64 = self.parts.iter().map(|it| it.pages_for(at, &conditions)).sum();
+            let (share, weight) = (read as f64 / self.pages as f64, weight / total);
+            value += weight * share;
+            // Neighbours in rank differ by about as much as each may differ from what it stands for.
+            variance +=
+                last.replace(share).map_or(0.0, |last| (weight * (share - last)).powi(2) / 2.0);
+        }
+        let error = (2.0 * variance.sqrt()).hypot(UNSEEN / queries.len() as f64);
+        Some(Estimate { value: f64::min(value, 1.0), error })
     }
-    let Some(operators) = key.operators(is_range) else {
-        return Some(Estimate { value: 1.0, error: 0.0 });
-    };
-    let (mut value, mut variance, mut last) = (0.0, 0.0, None);
-    for &(ends, weight) in queries {
-        let conditions: Vec<_> = operators.iter().copied().zip(ends).collect();
-        let read: u64 = parts.iter().map(|it| it.pages_for(at, &conditions)).sum();
-        let (share, weight) = (read as f64 / pages as f64, weight / total);
-        value += weight * share;
-        // Neighbours in rank differ by about as much as each may differ from what it stands for.
-        variance += last.replace(share).map_or(0.0, |last| (weight * (share - last)).powi(2) / 2.0);
-    }
-    Some(Estimate {
-        value: f64::min(value, 1.0),
-        error: (2.0 * variance.sqrt()).hypot(UNSEEN / queries.len() as f64),
-    })
 }

@@ -1,18 +1,16 @@
-//! One sample of a table for all its columns: whole extents of pages, from all over all its heaps.
-//!
-//! A few outliers decide what a range's summary covers, and scattered rows would miss them. An extent
-//! is a whole number of ranges of each size that is to be tried.
+//! The values of some columns in a sample of whole extents, from all over all the heaps.
 
 use std::ops::Range;
 
+use inversions_core::Source;
 use inversions_wire::Kind;
 use pgrx::pg_sys;
 
 use crate::diagnostics::access::{Attribute, Class, Distance, Heap, numeric_as_float};
 use crate::diagnostics::measure::sample::{Extent, Plan, stratified, with_plan};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Context, Order, Type, Value, vec};
-use crate::rows::{Column, Field, Form, Rows, Shape, Stored};
+use crate::pg::{Context, OrRaise, Order, Value, vec};
+use crate::rows::{Column, Field, Form, Rows, Sequence, Shape, Stored};
 use crate::storage::Pool;
 
 /// A sample is about this many pages, in no fewer and no more extents than these.
@@ -33,21 +31,24 @@ pub struct Wanted<'a> {
     pub even_if_wide: bool,
 }
 
-pub struct Sample<'m> {
-    pub plan: &'m Plan<'m>,
-    pub rows_read: u64,
-    pub columns: Vec<Values<'m>>,
+impl<'a> Wanted<'a> {
+    /// The column, with the classes that its type has.
+    pub fn new(attribute: &'a Attribute) -> Self {
+        Self { attribute, classes: Class::all_for(attribute.type_oid()), even_if_wide: false }
+    }
 }
 
-/// The values of a column that are not NULL, in physical order.
-pub struct Values<'m> {
+/// The sampled values of a column that are not NULL, in physical order.
+pub struct Sample<'m> {
+    pub plan: &'m Plan<'m>,
+    pub wanted: &'m Wanted<'m>,
+    pub rows_read: u64,
     /// For a type without an order, these are the values' numbers.
     pub rows: Rows<'m>,
-    /// For `minmax_multi` on a type without fixed-width keys: how far each is above the first.
-    pub distances: Option<Rows<'m>>,
-    scale: Option<Scale<'m>>,
+    /// For `minmax_multi` on a type without fixed-width keys.
+    pub scale: Option<Scale<'m>>,
     /// How many are on each page that was read.
-    pub per_page: Vec<u16>,
+    per_page: Vec<u16>,
     pub bytes: u64,
     pub widest: usize,
     pub is_wide: bool,
@@ -55,12 +56,12 @@ pub struct Values<'m> {
     pub is_vast: bool,
 }
 
-/// What it takes to say how far a value is from its column's first.
-struct Scale<'m> {
+/// How far each value is above its column's first.
+pub struct Scale<'m> {
+    pub positions: Rows<'m>,
     distance: Distance<'m>,
     order: Order,
     origin: Option<Value<'m>>,
-    of: Type,
     context: Context<'m>,
 }
 
@@ -68,12 +69,15 @@ struct Scale<'m> {
 #[derive(Clone, Copy)]
 pub struct Quantile {
     pub key: i64,
-    /// Its number among the values, and the extent that it is in.
+    /// Its number among the sample's values.
     pub number: u64,
+    /// Where it lies, and how many values come before it on that page.
     pub extent: usize,
+    pub page: u64,
+    pub nth: u64,
 }
 
-impl Sample<'_> {
+impl<'m> Sample<'m> {
     /// Samples the columns in extents of `size` pages, and calls `measure` with the result.
     pub fn with<T>(
         heaps: &[&Heap],
@@ -81,21 +85,20 @@ impl Sample<'_> {
         size: u64,
         exact: bool,
         progress: &mut Progress,
-        measure: impl Fn(&Sample) -> T,
+        measure: impl Fn(&[Sample]) -> T,
     ) -> T {
         let all: u64 = heaps.iter().map(|heap| heap.pages.div_ceil(size)).sum();
         let pages: u64 = heaps.iter().map(|heap| heap.pages).sum();
         let count = (PAGES * all / pages.max(1)).clamp(EXTENTS.start, EXTENTS.end);
         let attributes = vec::collect(wanted.iter().map(|it| it.attribute.clone()));
         with_plan(heaps, size, (!exact).then_some(count), |plan, context| {
-            let mut columns =
-                vec::collect(wanted.iter().map(|it| Values::new(it, context, plan.pages_read)));
+            let mut columns = vec::collect(wanted.iter().map(|it| Sample::new(plan, it, context)));
             let rows_read = plan.read(&attributes, |extent, row| {
                 let extent = &plan.extents[extent];
                 let page = extent.first + (row.tid.page() - extent.pages.start) as usize;
-                for (at, (column, wanted)) in columns.iter_mut().zip(wanted).enumerate() {
+                for (at, column) in columns.iter_mut().enumerate() {
                     if let Some(value) = row.get(at) {
-                        column.add(wanted, value, page, row.context);
+                        column.add(value, page, row.context);
                     }
                 }
                 progress.row(|| {
@@ -103,54 +106,47 @@ impl Sample<'_> {
                     format!("read {percent}% of the sample, in {}", heap.relation.name())
                 });
             })?;
-            Ok(measure(&Sample { plan, rows_read, columns }))
+            columns.iter_mut().for_each(|it| it.rows_read = rows_read);
+            Ok(measure(&columns))
         })
     }
 
     /// Up to `count` of the values, one from each equal part of them, in the order of their keys.
-    pub fn quantiles(
-        &self,
-        values: &Values,
-        count: u64,
-        mut key: impl FnMut(u64) -> i64,
-    ) -> Vec<Quantile> {
-        let total = values.rows.count;
-        let (mut next_extent, mut end) = (0, 0);
-        let mut quantiles = vec::collect(stratified(total, count.min(total)).map(|number| {
-            while end <= number {
-                let counts = values.on_pages_of(&self.plan.extents[next_extent]);
-                end += counts.iter().map(|&it| u64::from(it)).sum::<u64>();
-                next_extent += 1;
+    pub fn quantiles(&self, keys: &dyn Source<i64>, count: u64) -> Vec<Quantile> {
+        let (total, mut keys) = (self.rows.count, Sequence::new(keys));
+        let mut numbers = stratified(total, count.min(total)).peekable();
+        let (mut quantiles, mut before) = (Vec::new(), 0);
+        for (extent, own) in self.plan.extents.iter().enumerate() {
+            for (page, &count) in own.pages.clone().zip(self.on_pages_of(own)) {
+                while let Some(number) = numbers.next_if(|it| it - before < count.into()) {
+                    let (key, nth) = (keys.at(number).or_raise(), number - before);
+                    vec::push(&mut quantiles, Quantile { key, number, extent, page, nth });
+                }
+                before += u64::from(count);
             }
-            Quantile { key: key(number), number, extent: next_extent - 1 }
-        }));
+        }
         quantiles.sort_unstable_by_key(|it| (it.key, it.number));
         quantiles
     }
-}
 
-impl<'m> Values<'m> {
-    fn new(wanted: &Wanted, context: Context<'m>, pages: usize) -> Self {
+    fn new(plan: &'m Plan, wanted: &'m Wanted, context: Context<'m>) -> Self {
         let rows = |column| {
-            Rows::new(
-                Pool::of(context),
-                Shape { form: Form::Arrival, fields: &[Field::plain(column)], has_place: false },
-            )
+            let fields = &[Field::plain(column)];
+            Rows::new(Pool::of(context), Shape { form: Form::Arrival, fields, has_place: false })
         };
         let column = wanted.attribute.order.unwrap_or(Column::fixed(Kind::Int8));
         let mut classes = wanted.classes.iter().filter(|_| column.kind.is_none());
-        let distance = classes.find_map(|class| class.distance(column, context));
+        let scale = classes.find_map(|class| class.distance(column, context)).map(|distance| {
+            let positions = rows(Column::fixed(Kind::Float8));
+            Scale { positions, distance, order: column.order(), origin: None, context }
+        });
         Self {
+            plan,
+            wanted,
+            rows_read: 0,
             rows: rows(column),
-            distances: distance.map(|_| rows(Column::fixed(Kind::Float8))),
-            scale: distance.map(|distance| Scale {
-                distance,
-                order: column.order(),
-                origin: None,
-                of: column.of,
-                context,
-            }),
-            per_page: vec::zeroed(pages),
+            scale,
+            per_page: vec::zeroed(plan.pages_read),
             bytes: 0,
             widest: 0,
             is_wide: false,
@@ -164,16 +160,10 @@ impl<'m> Values<'m> {
     }
 
     #[inline]
-    fn add<'r>(
-        &mut self,
-        wanted: &Wanted,
-        mut value: Value<'r>,
-        page: usize,
-        scratch: Context<'r>,
-    ) {
+    fn add<'r>(&mut self, mut value: Value<'r>, page: usize, scratch: Context<'r>) {
+        let (wanted, of) = (self.wanted, self.wanted.attribute.base_type());
         let mut width = wanted.attribute.length().max(0) as usize;
         if wanted.attribute.length() == -1 {
-            let of = wanted.attribute.base_type();
             let in_place = value.image_in_place(of);
             self.is_wide |= in_place.is_none_or(|it| it.bytes().len() > WIDE);
             if self.is_wide && !wanted.even_if_wide {
@@ -192,11 +182,20 @@ impl<'m> Values<'m> {
         self.bytes += width as u64;
         self.widest = self.widest.max(width);
         self.per_page[page] += 1;
-        if let Some((scale, distances)) = self.scale.as_mut().zip(self.distances.as_mut()) {
-            let position = scale.position_of(value, scratch);
+        if let Some(scale) = &mut self.scale {
+            let first = || value.image(of, scratch).copy_to(scale.context);
+            let origin = *scale.origin.get_or_insert_with(first);
+            // The class's own function raises an error for a `numeric` beyond the range of a float.
+            let position = numeric_as_float(value).unwrap_or_else(|| {
+                if scale.order.compare(origin, value).is_le() {
+                    scale.distance.between(origin, value)
+                } else {
+                    -scale.distance.between(value, origin).abs()
+                }
+            });
             let is_numeric = value.type_oid() == pg_sys::NUMERICOID;
             self.is_vast |= is_numeric && position.is_infinite() && width > SPECIAL_NUMERIC;
-            distances.push(&[Some(Value::of(position))], scratch);
+            scale.positions.push(&[Some(Value::of(position))], scratch);
         }
         if wanted.attribute.order.is_none() {
             value = Value::of(self.rows.count as i64);
@@ -204,22 +203,6 @@ impl<'m> Values<'m> {
         match self.rows.value().store(value, scratch) {
             Stored::Key(key) => self.rows.push_words(&[key]),
             Stored::Image(_) => _ = self.rows.push(&[Some(value)], scratch),
-        }
-    }
-}
-
-impl Scale<'_> {
-    fn position_of(&mut self, value: Value, scratch: Context) -> f64 {
-        // The class's own function raises an error for a `numeric` beyond the range of a float.
-        if let Some(number) = numeric_as_float(value) {
-            return number;
-        }
-        let origin =
-            *self.origin.get_or_insert_with(|| value.image(self.of, scratch).copy_to(self.context));
-        if self.order.compare(origin, value).is_le() {
-            self.distance.between(origin, value)
-        } else {
-            -self.distance.between(value, origin).abs()
         }
     }
 }

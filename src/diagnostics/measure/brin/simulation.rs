@@ -6,8 +6,8 @@ use inversions_core::{Result, Source, Workspace};
 use inversions_wire::Kind;
 
 use super::reads::{Queries, Reads};
-use super::sample::{Sample, Values};
-use super::summaries::{Interval, Intervals, Union, entry_bytes};
+use super::sample::Sample;
+use super::summaries::{Intervals, Union, entry_bytes};
 use super::survey::Candidate;
 use crate::diagnostics::access::{Class, Inclusion, Summary};
 use crate::pg::{self, BLOCK_SIZE, Context, OrRaise, OwnedContext, vec};
@@ -20,7 +20,6 @@ const INCLUSION_QUERIES: u64 = 256;
 /// The indexes of one inclusion class, or of any other classes, at each of some sizes.
 pub struct Simulation<'a> {
     sample: &'a Sample<'a>,
-    values: &'a Values<'a>,
     classes: &'a [&'a Class],
     sizes: &'a [u64],
     queries: Queries,
@@ -43,13 +42,14 @@ struct OpenRange {
 impl<'a> Simulation<'a> {
     /// `None` for an inclusion class that cannot be simulated.
     pub fn new(
-        (sample, values): (&'a Sample, &'a Values),
+        sample: &'a Sample<'a>,
         keys: &dyn Source<i64>,
-        (classes, sizes): (&'a [&'a Class], &'a [u64]),
+        classes: &'a [&'a Class],
+        sizes: &'a [u64],
         fraction: f64,
         context: Context<'a>,
     ) -> Option<Self> {
-        let (column, mut keys) = (values.rows.value(), Sequence::new(keys));
+        let column = sample.rows.value();
         let functions = match classes[0].summary {
             // Only keys are kept of a fixed-width type, and the functions need values.
             Summary::Inclusion if column.kind.is_some() => return None,
@@ -57,41 +57,29 @@ impl<'a> Simulation<'a> {
             _ => None,
         };
         let count = if functions.is_some() { INCLUSION_QUERIES } else { QUERIES };
-        let quantiles = sample.quantiles(values, count, |at| keys.at(at).or_raise());
-        let queries = Queries::new(quantiles, fraction, values.rows.count);
-        let inclusion =
-            functions.map(|it| (it, starts_of(&queries, values, it, context).or_raise()));
-        let tallies =
-            (0..sizes.len() * classes.len()).map(|_| (Reads::new(sample.plan, &queries), 0.0));
-        let tallies = vec::collect(tallies);
+        let queries = Queries::new(sample.quantiles(keys, count), fraction, sample.rows.count);
+        let starts = |class| starts_of(&queries, sample, class, context).or_raise();
+        let inclusion = functions.map(|class| (class, starts(class)));
+        let tally = |_| (Reads::new(sample.plan, &queries), 0.0);
+        let tallies = vec::collect((0..sizes.len() * classes.len()).map(tally));
         let open = vec::collect(sizes.iter().map(|_| OpenRange::default()));
-        Some(Self {
-            sample,
-            values,
-            classes,
-            sizes,
-            queries,
-            inclusion,
-            open,
-            tallies,
-            hits: Vec::new(),
-        })
+        Some(Self { sample, classes, sizes, queries, inclusion, open, tallies, hits: vec![] })
     }
 
     pub fn run(mut self, ws: &Workspace, keys: &dyn Source<i64>) -> Result<Vec<Candidate>> {
-        let Self { sample, values, .. } = self;
-        let (column, mut keys) = (values.rows.value(), Sequence::new(keys));
+        let sample = self.sample;
+        let (column, mut keys) = (sample.rows.value(), Sequence::new(keys));
         let distances =
-            values.distances.as_ref().map(|it| it.reader(ws)?.values(None)).transpose()?;
+            sample.scale.as_ref().map(|it| it.positions.reader(ws)?.values(None)).transpose()?;
         let mut distances = distances.as_deref().map(Sequence::new);
         let functions = self.inclusion.as_ref().map(|it| it.0);
-        let mut cursor = functions.map(|_| values.rows.values_of(0).cursor());
+        let mut cursor = functions.map(|_| sample.rows.values_of(0).cursor());
         let (mut number, mut scratch) = (0, OwnedContext::new());
         for (at, extent) in sample.plan.extents.iter().enumerate() {
             scratch.scratch(|context| -> Result<()> {
                 // The unions of the open ranges. All ranges end with the extent, as this memory does.
                 let mut unions = vec![Union::default(); self.sizes.len()];
-                for (page, &count) in (1..).zip(values.on_pages_of(extent)) {
+                for (page, &count) in (1..).zip(sample.on_pages_of(extent)) {
                     pg::poll();
                     for _ in 0..count {
                         let key = keys.at(number)?;
@@ -99,9 +87,7 @@ impl<'a> Simulation<'a> {
                             Some(distances) => to_number(Kind::Float8, distances.at(number)?),
                             None => to_number(column.kind.unwrap_or(Kind::Int8), key),
                         };
-                        self.open[0]
-                            .intervals
-                            .push(Interval { keys: [key; 2], positions: [position; 2] });
+                        self.open[0].intervals.push(key, position);
                         if let Some((class, cursor)) = functions.zip(cursor.as_mut()) {
                             let value = Union::of(class, cursor.next().copy_to(context));
                             unions[0] = unions[0].merge(value, class, context);
@@ -150,7 +136,7 @@ impl<'a> Simulation<'a> {
     fn tally(&mut self, extent: usize, level: usize, union: Union) {
         let Self { queries, hits, .. } = self;
         let (range, size) = (&mut self.open[level], self.sizes[level]);
-        let width = self.values.bytes as f64 / self.values.rows.count as f64;
+        let width = self.sample.bytes as f64 / self.sample.rows.count as f64;
         let tallies = &mut self.tallies[level * self.classes.len()..];
         for (class, (reads, bytes)) in self.classes.iter().zip(tallies) {
             if range.intervals.is_empty() {
@@ -169,12 +155,8 @@ impl<'a> Simulation<'a> {
             let pages = range.pages as f64;
             reads.add(queries, extent, (1.0 - chance) * pages, hits.iter().cloned());
             if chance > 0.0 {
-                reads.add(
-                    queries,
-                    extent,
-                    chance * pages,
-                    std::iter::once(0..queries.quantiles.len()),
-                );
+                let all = 0..queries.quantiles.len();
+                reads.add(queries, extent, chance * pages, std::iter::once(all));
             }
         }
     }
@@ -206,14 +188,14 @@ fn gaps_kept(summary: Summary) -> usize {
 /// The value that each query starts at.
 fn starts_of<'m>(
     queries: &Queries,
-    values: &Values,
+    sample: &Sample,
     class: Inclusion,
     context: Context<'m>,
 ) -> Result<Vec<Union<'m>>> {
     let mut wanted = vec::collect(queries.quantiles.iter().map(|it| it.number).zip(0..));
     wanted.sort_unstable_by(|a, b| b.cmp(a));
     let mut starts = vec![Union::default(); wanted.len()];
-    values.rows.values_of(0).each(|number, value| {
+    sample.rows.values_of(0).each(|number, value| {
         if let Some((_, at)) = wanted.pop_if(|it| it.0 == number as u64) {
             starts[at] = Union::of(class, value.copy_to(context));
         }

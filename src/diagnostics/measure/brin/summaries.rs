@@ -8,9 +8,9 @@ use crate::pg::{BLOCK_SIZE, Context, OrRaise, Value, vec};
 
 /// The least and greatest keys of some values, and where those two lie on the type's own scale.
 #[derive(Clone, Copy)]
-pub struct Interval {
-    pub keys: [i64; 2],
-    pub positions: [f64; 2],
+struct Interval {
+    keys: [i64; 2],
+    positions: [f64; 2],
 }
 
 /// Ascending intervals that hold a range's values, with gaps between them.
@@ -31,8 +31,8 @@ impl Intervals {
 
     /// They need [tidying](Self::tidy) afterwards.
     #[inline]
-    pub fn push(&mut self, interval: Interval) {
-        vec::push(&mut self.all, interval);
+    pub fn push(&mut self, key: i64, position: f64) {
+        vec::push(&mut self.all, Interval { keys: [key; 2], positions: [position; 2] });
     }
 
     pub fn absorb(&mut self, other: &Self) {

@@ -45,24 +45,24 @@ impl Survey {
         if wanted.is_empty() {
             return Vec::new();
         }
-        Sample::with(heaps, wanted, LARGEST_SIZE, exact, progress, |sample| {
-            vec::collect(wanted.iter().enumerate().map(|(at, it)| {
-                let is_skipped = sample.columns[at].is_wide && !it.even_if_wide;
-                Self::new(sample, at, if is_skipped { &[] } else { &it.classes }, &SIZES, fraction)
-            }))
+        let survey = |sample: &Sample| {
+            let is_skipped = sample.is_wide && !sample.wanted.even_if_wide;
+            Self::new(
+                sample,
+                if is_skipped { &[] } else { &sample.wanted.classes },
+                &SIZES,
+                fraction,
+            )
+        };
+        Sample::with(heaps, wanted, LARGEST_SIZE, exact, progress, |all| {
+            vec::collect(all.iter().map(survey))
         })
     }
 
     /// `sizes` ascend, each divides the next, and the last divides the sample's extents.
-    pub fn new(
-        sample: &Sample,
-        column: usize,
-        classes: &[Class],
-        sizes: &[u64],
-        fraction: f64,
-    ) -> Self {
-        let (plan, values) = (sample.plan, &sample.columns[column]);
-        let has_values = |it: &&_| values.on_pages_of(it).iter().any(|&count| count > 0);
+    pub fn new(sample: &Sample, classes: &[Class], sizes: &[u64], fraction: f64) -> Self {
+        let plan = sample.plan;
+        let has_values = |it: &&_| sample.on_pages_of(it).iter().any(|&count| count > 0);
         let occupied: u64 = plan.extents.iter().filter(has_values).map(|it| it.size()).sum();
         let (pages, read) = (plan.all_pages as f64, plan.pages_read.max(1) as f64);
         let mut survey = Self {
@@ -70,26 +70,25 @@ impl Survey {
             pages,
             rows: sample.rows_read as f64 * pages / read,
             occupied: occupied as f64 / read,
-            widest: values.widest,
-            is_wide: values.is_wide,
+            widest: sample.widest,
+            is_wide: sample.is_wide,
         };
-        if values.rows.count == 0 || classes.is_empty() {
+        if sample.rows.count == 0 || classes.is_empty() {
             return survey;
         }
         with_workspace(|ws| {
-            let keys = values.rows.reader(ws)?.values(None)?;
+            let keys = sample.rows.reader(ws)?.values(None)?;
             let by_inclusion = |class: &&Class| class.summary == Summary::Inclusion;
             let can_be_built =
-                |class: &Class| !(values.is_vast && matches!(class.summary, Summary::Multi(_)));
+                |class: &Class| !(sample.is_vast && matches!(class.summary, Summary::Multi(_)));
             let others: Vec<&Class> =
                 classes.iter().filter(|it| !by_inclusion(it) && can_be_built(it)).collect();
             let groups =
                 classes.iter().filter(by_inclusion).map(|class| vec![class]).chain([others]);
             for classes in groups.filter(|group| !group.is_empty()) {
                 let found = OwnedContext::new().scratch(|context| {
-                    let indexes = (&classes[..], sizes);
                     let simulation =
-                        Simulation::new((sample, values), &*keys, indexes, fraction, context);
+                        Simulation::new(sample, &*keys, &classes, sizes, fraction, context);
                     simulation.map_or(Ok(Vec::new()), |it| it.run(ws, &*keys))
                 })?;
                 survey.candidates.extend(found);
