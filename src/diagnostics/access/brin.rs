@@ -85,7 +85,7 @@ impl HeapIndex<'_> {
                 #[cfg(feature = "pg18")]
                 let scan = pg_sys::index_beginscan_bitmap(index, snapshot, null_mut(), len);
                 pg_sys::index_rescan(scan, keys.as_mut_ptr(), len, null_mut(), 0);
-                let bitmap = pg_sys::tbm_create(crate::settings::work_mem() as _, null_mut());
+                let bitmap = pg_sys::tbm_create(pg::work_mem() as _, null_mut());
                 let rows = pg_sys::index_getbitmap(scan, bitmap);
                 pg_sys::index_endscan(scan);
                 rows

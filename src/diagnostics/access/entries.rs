@@ -11,7 +11,6 @@ use pgrx::pg_sys::{self, ScanDirection};
 use super::scan::{Fetcher, Slot};
 use super::{HeapIndex, Relation, Tid};
 use crate::pg::{self, BLOCK_SIZE, OwnedContext};
-use crate::settings;
 use crate::storage::with_workspace;
 
 /// No heap page has more line pointers.
@@ -26,7 +25,7 @@ impl HeapIndex<'_> {
         mut visit: impl FnMut(u64, u16),
     ) {
         let heap = self.heap;
-        let expected = (heap.pages * MOST_ROWS_PER_PAGE).min(settings::work_mem() as u64 / 64);
+        let expected = (heap.pages * MOST_ROWS_PER_PAGE).min(pg::work_mem() as u64 / 64);
         with_workspace(|ws| {
             let by_tid = self.walk(ws, expected)?;
             let mut by_position = Tape::new(ws, expected)?;

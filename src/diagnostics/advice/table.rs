@@ -97,8 +97,7 @@ impl Review {
             });
             self.entries.append(&mut own.entries);
             self.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
-            review
-                .beneficiaries
+            self.beneficiaries
                 .extend(own.beneficiaries.into_iter().map(|it| Beneficiary { column: 0, ..it }));
         }
         if let Err(failure) = attempt(deadline, || self.columns(table, &indexes, progress)) {

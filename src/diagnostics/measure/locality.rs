@@ -9,9 +9,8 @@ use rand::RngExt;
 use super::costs::{PageCosts, PlannerView};
 use super::sample::generator;
 use crate::diagnostics::access::{HeapIndex, Index, LeafPages};
-use crate::pg::{OrRaise, vec};
+use crate::pg::{OrRaise, vec, work_mem};
 use crate::rows::Sequence;
-use crate::settings;
 use crate::storage::with_workspace;
 
 /// Windows are of 10 entries, 100, and so on, in at most this many sizes.
@@ -124,8 +123,7 @@ impl Curve {
             return curve;
         }
         with_workspace(|ws| {
-            let mut pages =
-                Tape::new(ws, (1400 * index.pages()).min(settings::work_mem() as u64 / 16))?;
+            let mut pages = Tape::new(ws, (1400 * index.pages()).min(work_mem() as u64 / 16))?;
             if heap.hides_rows() {
                 part.entries(|_, _| 0, |page, _| pages.push(page as u32).or_raise());
             } else {
