@@ -81,9 +81,8 @@ impl Relation {
 
     /// The quoted name of the column with this number.
     pub fn column_name(&self, number: i16) -> Option<String> {
-        self.columns()
-            .find(|it| it.attnum == number)
-            .map(|it| text::quoted(&name_text(&it.attname)))
+        let column = self.columns().find(|it| it.attnum == number)?;
+        Some(text::quoted(&name_text(&column.attname)))
     }
 
     /// Quoted, with its schema.
@@ -132,7 +131,7 @@ impl Relation {
         }
     }
 
-    /// Whether this is a standby and the relation is not logged, so that its file is not its contents.
+    /// Whether it is unlogged and this is a standby, where its file does not hold its rows.
     pub fn is_lost_in_recovery(&self) -> bool {
         // SAFETY: this only reads the server's state.
         self.class().relpersistence as u8 != b'p' && unsafe { pg_sys::RecoveryInProgress() }
@@ -236,19 +235,19 @@ impl Relation {
         found.filter(|column| name_text(&column.attname) == name)
     }
 
-    /// A copy of `expressions` that computes on `heap` what they compute on this table.
+    /// A copy of `expressions` that computes on `child` what they compute on this table.
     ///
     /// # Safety
     /// They are a list of expressions in which this table is number 1.
-    pub unsafe fn translate(&self, expressions: *mut List, heap: &Self) -> *mut List {
+    pub unsafe fn translate(&self, expressions: *mut List, child: &Self) -> *mut List {
         // SAFETY: both relations are open, and the mapping gets its own copy of the expressions.
         // It raises an error if the columns do not match.
         unsafe {
             let copy = pg_sys::copyObjectImpl(expressions.cast());
-            // A heap may define a virtual column otherwise, even from columns of its own.
+            // A child may define a virtual column otherwise, even from columns of its own.
             #[cfg(feature = "pg18")]
             let copy = pg_sys::expand_generated_columns_in_expr(copy.cast(), self.0, 1);
-            guarded(|| map_partition_varattnos(copy.cast(), 1, heap.0, self.0))
+            guarded(|| map_partition_varattnos(copy.cast(), 1, child.0, self.0))
         }
     }
 

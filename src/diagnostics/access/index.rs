@@ -117,34 +117,33 @@ impl Table {
         let (own, mut all) = (self.indexes(), Vec::new());
         for heap in self.heaps.iter().filter(|_| self.relation.is_partitioned()) {
             let is_apart = |&index: &Oid| !own.iter().any(|it| is_within(index, it.oid));
-            for index in heap.indexes().into_iter().filter(is_apart).filter_map(Relation::try_open)
-            {
-                if let Some(definition) = Definition::of(&index) {
-                    vec::push(&mut all, (heap.oid(), definition));
-                }
+            for index in definitions(heap.indexes().into_iter().filter(is_apart)) {
+                vec::push(&mut all, (heap.oid(), index));
             }
         }
         all
     }
 
     pub fn indexes(&self) -> Vec<Definition> {
-        let open = self.relation.indexes().into_iter().filter_map(Relation::try_open);
-        vec::collect(open.filter_map(|index| Definition::of(&index)))
+        vec::collect(definitions(self.relation.indexes().into_iter()))
     }
 }
 
+/// Indexes that have been dropped meanwhile are left out.
+fn definitions(indexes: impl Iterator<Item = Oid>) -> impl Iterator<Item = Definition> {
+    indexes.filter_map(|oid| Definition::of(&Relation::try_open(oid)?))
+}
+
 impl<'t> Index<'t> {
-    /// `oid` is an index of `table`. Heaps that are not valid are left out, with a warning.
+    /// `oid` is an index of `table`. Heaps where it is not valid are left out, with a warning.
     pub fn open(table: &'t Table, oid: Oid) -> Self {
         let relation = Relation::open(oid);
         let definition = Definition::of(&relation)
             .filter(|_| relation.indexed_table() == Some(table.relation.oid()));
         let definition = definition.expect("an index of the table, which is locked");
         // The order of an index tells of its keys, and its entries tell of its predicate.
-        grants::require_columns(
-            &table.relation,
-            definition.columns.iter().copied().filter(|&it| it != 0),
-        );
+        let columns = definition.columns.iter().copied().filter(|&it| it != 0);
+        grants::require_columns(&table.relation, columns);
         for field in [pg_sys::Anum_pg_index_indexprs, pg_sys::Anum_pg_index_indpred] {
             grants::require_expression(&table.relation, &relation, field);
         }

@@ -159,7 +159,7 @@ impl Key {
         let Self { family, input_type, .. } = *self;
         // The kinds of class number their operators differently, so these go by name.
         let named = |names: &[&CStr]| {
-            // SAFETY: both functions look up any key. A name is a C string, or null for no operator.
+            // SAFETY: both functions look up any key. A name is a C string, or null.
             (1..=pg_sys::RTMaxStrategyNumber as i16).find_map(|strategy| unsafe {
                 let operator =
                     pg_sys::get_opfamily_member(family, input_type, input_type, strategy);

@@ -27,7 +27,7 @@ impl<'t> Policy<'t> {
     pub fn of(named: &'t Relation) -> Option<Self> {
         named.has_row_security(false).then(|| {
             let memory = pg::OwnedContext::new();
-            // SAFETY: the query is as the parser would leave it. Rewriting a `SELECT` gives one query.
+            // SAFETY: the query is a well-formed `SELECT`, and rewriting that gives one query.
             let rewrite =
                 || unsafe { pg_sys::list_nth(pg_sys::QueryRewrite(select_from(named)), 0) };
             Self { named, rewritten: memory.get().enter(rewrite).cast(), _memory: memory }

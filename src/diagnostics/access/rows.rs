@@ -117,16 +117,14 @@ impl Getter {
         if attribute.form.attgenerated as u8 == pg_sys::ATTRIBUTE_GENERATED_VIRTUAL {
             assert!(attribute.form.attrelid == heap.table.relation.oid());
             let number = attribute.form.attnum;
-            // SAFETY: the named table's column is generated, and the expression is planned before use.
+            let named = &heap.table.relation;
+            // SAFETY: the column is the named table's and is generated. Its expression is planned
+            // before use.
             return unsafe {
-                let named = &heap.table.relation;
                 let own = pg_sys::build_generation_expression(named.raw(), number.into());
-                let expression =
-                    pg_sys::list_nth(named.translate(crate::pg::list([own]), heap.relation), 0);
-                let state = pg_sys::ExecInitExpr(
-                    pg_sys::expression_planner(expression.cast()),
-                    std::ptr::null_mut(),
-                );
+                let own = named.translate(crate::pg::list([own]), heap.relation);
+                let planned = pg_sys::expression_planner(pg_sys::list_nth(own, 0).cast());
+                let state = pg_sys::ExecInitExpr(planned, std::ptr::null_mut());
                 Self::Computed(state, pg_sys::CreateStandaloneExprContext())
             };
         }

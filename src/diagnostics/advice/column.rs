@@ -78,29 +78,24 @@ pub fn advise(
     request: Request,
     progress: &mut Progress,
 ) -> Vec<Verdict> {
+    let Request { fraction, exact, even_if_wide } = request;
     let indexes = table.indexes();
     let existing: Vec<_> =
         attributes.iter().map(|it| Existing::all_on(table, &indexes, it.number())).collect();
     let mut wanted = vec::collect(attributes.iter().map(Wanted::new));
-    wanted
-        .iter_mut()
-        .for_each(|it| it.even_if_wide = request.even_if_wide && !it.classes.is_empty());
+    for it in &mut wanted {
+        it.even_if_wide = even_if_wide && !it.classes.is_empty();
+    }
     table.read(|heaps| {
         let heaps: Vec<&Heap> = heaps.iter().collect();
-        let surveys = Survey::of_all(&heaps, &wanted, request.fraction, request.exact, progress);
+        let surveys = Survey::of_all(&heaps, &wanted, fraction, exact, progress);
         let largest = heaps.iter().max_by_key(|heap| heap.pages);
         let verdict = |((wanted, survey), existing): ((&Wanted, Survey), Vec<Existing>)| {
-            if survey.is_wide && !request.even_if_wide {
+            if survey.is_wide && !even_if_wide {
                 return None;
             }
             let attribute = wanted.attribute;
-            let column = Column {
-                table,
-                attribute,
-                indexes: &indexes,
-                survey: &survey,
-                fraction: request.fraction,
-            };
+            let column = Column { table, attribute, indexes: &indexes, survey: &survey, fraction };
             let advice = match largest.zip(survey.best()) {
                 _ if wanted.classes.is_empty() => Advice::new(format!(
                     "Type {} has no BRIN operator class.",
@@ -206,11 +201,8 @@ impl Column<'_> {
             settings(best),
             percent(best.read.value)
         );
-        let advice = Advice::new(sentence).with(statements::create(
-            &self.table.relation,
-            &self.attribute.name,
-            best,
-        ));
+        let ddl = statements::create(&self.table.relation, &self.attribute.name, best);
+        let advice = Advice::new(sentence).with(ddl);
         // A column that min-max suits is likely to have a good correlation once it has one.
         let plain = survey.best_of(|it| it.class.summary == Summary::MinMax);
         let will_be_used = !is_ignored && !planner.is_hidden

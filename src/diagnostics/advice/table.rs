@@ -122,9 +122,9 @@ impl Review {
             if let Some(advice) = btree::mispricing(&index, &locality, usage) {
                 self.add(Some(oid), &key, advice, 1.0);
             }
-            return self
-                .proposals
-                .extend(btree::proposal(&index, &locality, usage).map(|it| (oid, key, it)));
+            let proposal = btree::proposal(&index, &locality, usage);
+            self.proposals.extend(proposal.map(|it| (oid, key, it)));
+            return;
         }
         let keys = brin::health::measure(&index, 0.0, progress);
         // One statement mends all the keys, so only the worst is listed.

@@ -26,19 +26,14 @@ pub fn sortedness_plot(call: Call) -> Option<Value> {
         let mut rows = Rows::keyed(Pool::of(memory.get()), column);
         let scope = if table.read(&mut rows) { "sampled rows" } else { "rows" };
         let mut line = |line: String| result.push([Field::Text(line.trim_end_matches(' '))]);
-        line(format!(
-            "{name} in {}: {} {scope}, by rank of value",
-            named.relation.name(),
-            rows.count
-        ));
+        let (relation, count) = (named.relation.name(), rows.count);
+        line(format!("{name} in {relation}: {count} {scope}, by rank of value"));
         let grid = with_workspace(|ws| Grid::new(ws, &rows.reader(ws)?.pairs()?, size));
         for (cells, least) in grid.cells.chunks(size[0] as usize).zip(&grid.least).rev() {
             let even = rows.count as f64 / grid.cells.len() as f64;
             let label = least.map(|tid| table.label(tid)).unwrap_or_default();
-            line(format!(
-                "|{}| {label}",
-                cells.iter().map(|&count| shade(count, even)).collect::<String>()
-            ));
+            let shades: String = cells.iter().map(|&count| shade(count, even)).collect();
+            line(format!("|{shades}| {label}"));
         }
         line(format!("+{}+", "-".repeat(size[0] as usize)));
         let last = format!("page {}", table.pages.saturating_sub(1));

@@ -62,9 +62,7 @@ fn correct_for_inclusion(
     let Some(layout) = found.layout.as_mut().filter(|_| by_inclusion) else { return };
     let wanted = [Wanted { even_if_wide: true, ..wanted }];
     let read = Sample::with(&[heap], &wanted, pages_per_range, exact, progress, |samples| {
-        Survey::new(&samples[0], &wanted[0].classes, &[pages_per_range], 0.0)
-            .best()
-            .map(|it| it.read)
+        Some(Survey::new(&samples[0], &wanted[0].classes, &[pages_per_range], 0.0).best()?.read)
     });
     if let Some(read) = read {
         layout.read_share = read;

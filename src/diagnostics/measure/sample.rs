@@ -60,7 +60,7 @@ pub struct Plan<'a> {
 pub struct TooSparse(u64);
 
 /// Calls `measure` with a plan for `count` extents of `size` pages, or for all, and with memory to
-/// read them into. If that proves too sparse, frees the memory and tries once more with a larger one.
+/// read them into. If that proves too sparse, frees the memory and tries one larger plan.
 pub fn with_plan<T>(
     heaps: &[&Heap],
     size: u64,

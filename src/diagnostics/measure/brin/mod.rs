@@ -5,14 +5,14 @@
 //! on `pages_per_range`. We want the figure for each choice without building an index.
 //!
 //! **Why not the obvious ways.** The planner's correlation describes the bulk of the rows, but a
-//! summary is set by the extremes: one stray value in each range leaves the correlation at 1.000 and
-//! makes every query read half the table. A sample of scattered rows, as `ANALYZE` takes, misses
-//! those values for the same reason. Building each index would read the whole table many times.
+//! summary is set by the extremes: one stray value in each range leaves the correlation at 1.000
+//! and can make a query read half the table. A sample of scattered rows, as `ANALYZE` takes, misses
+//! most of those values. Building each index would read the whole table many times.
 //!
 //! **The method** is to simulate the indexes on whole ranges.
 //!
-//! 1. `sample` reads some extents of the table. Each is a whole number of ranges of every size to be
-//!    tried, so a range that is in the sample at all has its true summary.
+//! 1. `sample` reads some extents, which are runs of pages. Each is a whole number of ranges of
+//!    every size to be tried, so a range that is in the sample at all has its true summary.
 //! 2. Quantiles of the sampled values stand for typical queries. They are sorted, so the queries
 //!    that an interval of values matches are consecutive, and two binary searches find them.
 //! 3. `simulation` goes through the pages once. `summaries` works out what each class would store

@@ -1,7 +1,7 @@
 //! The share of a table that typical queries read under one index, from the ranges that they hit.
 //!
 //! In a sample, a query's own extent is always there and the others only by chance, so hits in the
-//! two are summed apart and weighed. Leaving out each extent in turn (the jackknife) gives the error.
+//! two are summed apart and weighed. The jackknife, by extent, gives the error.
 
 use std::ops::Range;
 

@@ -77,7 +77,7 @@ impl<'a> Simulation<'a> {
         let (mut number, mut scratch) = (0, OwnedContext::new());
         for (at, extent) in sample.plan.extents.iter().enumerate() {
             scratch.scratch(|context| -> Result<()> {
-                // The unions of the open ranges. All ranges end with the extent, as this memory does.
+                // No range outlasts its extent, so the unions of the open ones can live here.
                 let mut unions = vec![Union::default(); self.sizes.len()];
                 for (page, &count) in (1..).zip(sample.on_pages_of(extent)) {
                     pg::poll();
@@ -169,7 +169,7 @@ impl<'a> Simulation<'a> {
             class: classes[at % classes.len()].clone(),
             pages_per_range: self.sizes[at / classes.len()],
             read: reads.share(plan, &self.queries),
-            // Each heap's index also has a meta page, and on average half a page of map and of entries spare.
+            // Each heap's index also has a meta page, and half a page each of spare map and entries.
             index_pages: (scale * bytes / BLOCK_SIZE as f64 + 2.0 * heaps).max(3.0 * heaps),
         }))
     }
