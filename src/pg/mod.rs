@@ -9,6 +9,7 @@ mod attempt;
 mod call;
 mod catalog;
 mod caught;
+pub mod cost;
 mod error;
 mod executor;
 mod expr;
@@ -19,10 +20,13 @@ mod memory;
 mod misuse;
 mod node;
 mod numeric;
+mod page;
 pub mod planner;
 mod query;
+pub mod relation;
 mod result;
 mod session;
+mod snapshot;
 mod sort;
 pub mod temp_file;
 pub mod text;
@@ -46,12 +50,15 @@ pub use node::{
     Methods, any_node, cast, column_of, integers, list, node, oids, pointers, raw_pointers,
 };
 pub use numeric::Numeric;
+pub use page::Page;
 pub use query::{INTERNAL_QUERY, run};
+pub use relation::Relation;
 pub use result::{Field, ResultSet, composite};
 pub use session::{
     SettingsLevel, define_plan_switch, may_call, replan, require_execute, reserve_prefix,
     temp_blocks, temp_file_limit_kb, with_settings, work_mem,
 };
+pub use snapshot::Snapshot;
 pub use sort::{Abbreviator, Order, Tuplesort};
 pub use value::{Image, Type, Value, varlena_contents};
 

@@ -5,22 +5,16 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Relation;
-use super::relation::{ACCESS_SHARE, inheritors};
-use crate::pg::{self, OrRaise};
+use crate::pg::relation::{inheritors, kind_of, try_pages};
+use crate::pg::{self, vec};
 
 /// Users' permanent and unlogged tables, but not their partitions.
 pub fn tables() -> Vec<Oid> {
     let (catalog, mut found) = (Relation::open(pg_sys::RelationRelationId), Vec::new());
     // SAFETY: the catalog is open, and each of its rows is read before the next is fetched.
     unsafe {
-        let scan = pg_sys::systable_beginscan(
-            catalog.raw(),
-            Oid::INVALID,
-            false,
-            null_mut(),
-            0,
-            null_mut(),
-        );
+        let (all, none) = (catalog.raw(), null_mut());
+        let scan = pg_sys::systable_beginscan(all, Oid::INVALID, false, none, 0, null_mut());
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
             pg::poll();
             let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
@@ -29,8 +23,7 @@ pub fn tables() -> Vec<Oid> {
                 && class.relpersistence as u8 != b't'
                 && !class.relispartition
             {
-                found.try_reserve(1).or_raise();
-                found.push(class.oid);
+                vec::push(&mut found, class.oid);
             }
         }
         pg_sys::systable_endscan(scan);
@@ -39,28 +32,13 @@ pub fn tables() -> Vec<Oid> {
 }
 
 /// The pages of a table, or of each of its partitions, or `None` for one that is locked.
-pub fn leaf_pages(table: Oid) -> Vec<(Oid, Option<u64>)> {
-    // SAFETY: this is a catalog look-up.
-    let is_partitioned = unsafe { pg_sys::get_rel_relkind(table) } as u8 == b'p';
-    let below = is_partitioned.then(|| inheritors(table, pg_sys::NoLock as _).skip(1));
-    let mut sizes = Vec::new();
-    for leaf in below.into_iter().flatten().chain([table]) {
-        pg::poll();
-        sizes.try_reserve(1).or_raise();
-        // SAFETY: these are catalog look-ups. The lock is taken twice, and so released twice.
-        unsafe {
-            if !matches!(pg_sys::get_rel_relkind(leaf) as u8, b'r' | b'm') {
-                continue;
-            }
-            if !pg_sys::ConditionalLockRelationOid(leaf, ACCESS_SHARE) {
-                sizes.push((leaf, None));
-                continue;
-            }
-            if let Some(pages) = Relation::try_open(leaf).map(|open| open.pages()) {
-                sizes.push((leaf, Some(pages).filter(|_| !pg::is_distributed(leaf))));
-            }
-            (0..2).for_each(|_| pg_sys::UnlockRelationOid(leaf, ACCESS_SHARE));
-        }
-    }
-    sizes
+pub fn heap_sizes(table: Oid) -> Vec<(Oid, Option<u64>)> {
+    let is_partitioned = kind_of(table) == b'p';
+    let all = if is_partitioned { inheritors(table, pg_sys::NoLock as _) } else { vec![table] };
+    let heaps = all.into_iter().inspect(|_| pg::poll());
+    let size = |heap| match try_pages(heap) {
+        None => Some((heap, None)),
+        Some(pages) => Some((heap, Some(pages?).filter(|_| !pg::is_distributed(heap)))),
+    };
+    vec::collect(heaps.filter(|&it| matches!(kind_of(it), b'r' | b'm')).filter_map(size))
 }

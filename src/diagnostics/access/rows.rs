@@ -1,22 +1,17 @@
-//! The rows of one leaf that the caller can see, read from its pages.
+//! The rows of one heap that the caller can see, read from its pages.
 
 use std::ffi::c_int;
 use std::ops::Range;
-use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum, ScanDirection, ScanOptions, TupleTableSlot};
+use pgrx::pg_sys::{self, Oid};
 
 use super::policy::{Filter, Policy};
-use super::snapshot::{Snapshot, too_old};
-use super::{Attribute, Relation, Table, grants, place_of};
-use crate::pg::{self, OrRaise, OwnedContext, Report, SqlState};
-
-unsafe extern "C-unwind" {
-    fn PredicateLockRelation(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot);
-}
+use super::scan::{Scan, Slot};
+use super::{Attribute, Relation, Table, Tid, too_old};
+use crate::pg::{Context, OwnedContext, Report, Snapshot, SqlState, Value, vec};
 
 /// A heap that holds rows of the named table.
-pub struct Leaf<'a> {
+pub struct Heap<'a> {
     table: &'a Table,
     pub relation: &'a Relation,
     /// Its size after the snapshot was taken, so no row that it sees is beyond.
@@ -25,7 +20,7 @@ pub struct Leaf<'a> {
     policy: Option<&'a Policy<'a>>,
 }
 
-impl<'a> Leaf<'a> {
+impl<'a> Heap<'a> {
     pub(super) fn new(
         table: &'a Table,
         relation: &'a Relation,
@@ -33,31 +28,27 @@ impl<'a> Leaf<'a> {
         policy: Option<&'a Policy>,
     ) -> Self {
         assert!(relation.is_heap());
-        // SAFETY: the relation is open. Outside a serializable transaction this does nothing.
-        unsafe {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                PredicateLockRelation(relation.raw(), snapshot.raw());
-            });
-        }
-        let leaf = Self { table, relation, pages: relation.pages(), snapshot, policy };
+        snapshot.predicate_lock(relation);
+        let heap = Self { table, relation, pages: relation.pages(), snapshot, policy };
         // `CLUSTER` keeps rows visible to old snapshots, but `TRUNCATE` and `ALTER TABLE` do not.
-        if leaf.pages > 0 && snapshot.predates_file_of(relation) && !leaf.has_rows() {
+        if heap.pages > 0 && snapshot.predates_file_of(relation) && !heap.has_rows() {
             too_old(relation, "rewritten");
         }
-        leaf
+        heap
     }
 
     fn has_rows(&self) -> bool {
-        let mut scan = Scan::new(self);
-        scan.start(0..self.pages);
-        scan.advance()
+        let memory = OwnedContext::new();
+        let mut scan = Scan::new(self, memory.get());
+        scan.start(&(0..self.pages));
+        scan.next_row().is_some()
     }
 
     /// Whether the caller may read every column of every row.
     pub fn shows_everything(&self) -> bool {
         let named = &self.table.relation;
         self.policy.is_none()
-            && named.columns().all(|it| it.attisdropped || grants::may_read(named, it.attnum))
+            && named.columns().all(|it| it.attisdropped || named.may_read(it.attnum))
     }
 
     /// Whether row security applies to the caller.
@@ -65,54 +56,47 @@ impl<'a> Leaf<'a> {
         self.policy.is_some()
     }
 
-    pub(super) fn filter(&self) -> Option<Filter> {
-        self.policy.map(|policy| policy.on(self.relation))
+    pub(super) fn filter<'f>(&'f self, context: Context<'f>) -> Option<Filter<'f>> {
+        self.policy.map(|policy| policy.on(self.relation, context))
     }
 
-    /// Calls `visit` with the place and the `attributes` of each row in `spans` of pages, in
+    /// Calls `visit` with the `attributes` of each row in `spans` of pages, in
     /// physical order within each, and in a memory context that lasts for that row.
     pub fn read(
         &self,
         attributes: &[Attribute],
         spans: impl Iterator<Item = Range<u64>>,
-        mut visit: impl FnMut(i64, &[Option<Datum>]),
+        mut visit: impl FnMut(Row),
     ) {
-        let (mut scan, mut filter, mut scratch) =
-            (Scan::new(self), self.filter(), OwnedContext::new());
-        let (mut getters, mut values) = (Vec::new(), Vec::new());
-        getters.try_reserve_exact(attributes.len()).or_raise();
-        values.try_reserve_exact(attributes.len()).or_raise();
-        let made = attributes.iter().map(|attribute| Getter::new(self, attribute));
-        scan.slot.memory.get().enter(|| getters.extend(made));
-        let stored = getters.iter().map(Getter::stored_columns).max().unwrap_or(0);
-        for span in
-            spans.map(|span| span.start..span.end.min(self.pages)).filter(|it| !it.is_empty())
-        {
-            scan.start(span.clone());
-            while scan.advance() {
-                let place = scan.slot.place();
-                if filter.as_mut().is_none_or(|filter| filter.shows(place, span.end)) {
-                    // SAFETY: the slot holds a row of the leaf that the getters were made for.
-                    scratch.scratch(|| unsafe {
-                        if stored > 0 {
-                            pg_sys::slot_getsomeattrs_int(scan.slot.raw, stored);
-                        }
-                        values.clear();
-                        values.extend(getters.iter().map(|getter| getter.get(scan.slot.raw)));
-                        visit(place, &values);
-                    });
+        let (memory, mut scratch) = (OwnedContext::new(), OwnedContext::new());
+        let mut scan = Scan::new(self, memory.get());
+        let mut filter = self.filter(memory.get());
+        let getters = attributes.iter().map(|it| (Getter::new(self, it), it.base_type().oid()));
+        let getters = memory.get().enter(|| vec::collect(getters));
+        let stored = getters.iter().map(|it| it.0.stored_columns()).max().unwrap_or(0);
+        let spans = spans.map(|span| span.start..span.end.min(self.pages));
+        for span in spans.filter(|it| !it.is_empty()) {
+            scan.start(&span);
+            while let Some(slot) = scan.next_row() {
+                let tid = slot.tid();
+                if filter.as_mut().is_none_or(|filter| filter.shows(tid, span.end)) {
+                    if stored > 0 {
+                        // SAFETY: the slot holds a row of the heap, which has that many columns.
+                        unsafe { pg_sys::slot_getsomeattrs_int(slot.raw(), stored) };
+                    }
+                    scratch.scratch(|context| visit(Row { tid, context, slot, getters: &getters }));
                 }
             }
         }
     }
 
-    /// The leaf's own column for one of the named table's. Their numbers may differ.
+    /// The heap's own column for one of the named table's. Their numbers may differ.
     pub(super) fn own(&self, attribute: &Attribute) -> pg_sys::FormData_pg_attribute {
         let same_type =
             |own: &pg_sys::FormData_pg_attribute| own.atttypid == attribute.form.atttypid;
         self.relation.column(&attribute.name).filter(same_type).unwrap_or_else(|| {
-            let (column, leaf) = (&attribute.name, self.relation.name());
-            let message = format!("column \"{column}\" of {leaf} does not match its parent's");
+            let (column, heap) = (&attribute.name, self.relation.name());
+            let message = format!("column \"{column}\" of {heap} does not match its parent's");
             Report::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message).raise()
         })
     }
@@ -128,22 +112,23 @@ enum Getter {
 
 impl Getter {
     /// The result lasts as long as the current memory context.
-    fn new(leaf: &Leaf, attribute: &Attribute) -> Self {
+    fn new(heap: &Heap, attribute: &Attribute) -> Self {
         #[cfg(feature = "pg18")]
         if attribute.form.attgenerated as u8 == pg_sys::ATTRIBUTE_GENERATED_VIRTUAL {
-            // SAFETY: the named table's column is generated, and the expression is planned before use.
+            assert!(attribute.form.attrelid == heap.table.relation.oid());
+            let number = attribute.form.attnum;
+            let named = &heap.table.relation;
+            // SAFETY: the column is the named table's and is generated. Its expression is planned
+            // before use.
             return unsafe {
-                let named = &leaf.table.relation;
-                let own =
-                    pg_sys::build_generation_expression(named.raw(), attribute.form.attnum.into());
-                let expression =
-                    pg_sys::list_nth(named.translate(pg::list([own]), leaf.relation), 0);
-                let state =
-                    pg_sys::ExecInitExpr(pg_sys::expression_planner(expression.cast()), null_mut());
+                let own = pg_sys::build_generation_expression(named.raw(), number.into());
+                let own = named.translate(crate::pg::list([own]), heap.relation);
+                let planned = pg_sys::expression_planner(pg_sys::list_nth(own, 0).cast());
+                let state = pg_sys::ExecInitExpr(planned, std::ptr::null_mut());
                 Self::Computed(state, pg_sys::CreateStandaloneExprContext())
             };
         }
-        Self::Stored(leaf.own(attribute).attnum as usize - 1)
+        Self::Stored(heap.own(attribute).attnum as usize - 1)
     }
 
     fn stored_columns(&self) -> c_int {
@@ -153,111 +138,38 @@ impl Getter {
             Self::Computed(..) => 0,
         }
     }
+}
 
-    /// # Safety
-    /// `slot` holds a row of the leaf, with [`stored_columns`](Self::stored_columns) extracted.
+/// A row that the caller can see, with its stored columns extracted.
+#[derive(Clone, Copy)]
+pub struct Row<'r> {
+    pub tid: Tid,
+    /// Memory that is freed after this row.
+    pub context: Context<'r>,
+    slot: &'r Slot<'r>,
+    getters: &'r [(Getter, Oid)],
+}
+
+impl<'r> Row<'r> {
+    /// The value of the attribute at this position among those that were asked for.
     #[inline]
-    unsafe fn get(&self, slot: *mut TupleTableSlot) -> Option<Datum> {
-        // SAFETY: the caller's promise.
+    pub fn get(self, at: usize) -> Option<Value<'r>> {
+        let ((getter, type_oid), slot) = (&self.getters[at], self.slot.raw());
+        // SAFETY: `Heap::read` has filled the slot's arrays as far as this column, whose type it
+        // checked. The value is on the slot's pinned page or in the row's context.
         unsafe {
-            match *self {
-                Self::Stored(at) => {
-                    (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at))
-                }
+            let (datum, is_null) = match *getter {
+                Getter::Stored(at) => (*(*slot).tts_values.add(at), *(*slot).tts_isnull.add(at)),
                 #[cfg(feature = "pg18")]
-                Self::Computed(state, input) => {
+                Getter::Computed(state, input) => {
                     let mut is_null = false;
                     (*input).ecxt_scantuple = slot;
-                    let value = pg_sys::ExecEvalExpr(state, input, &mut is_null);
-                    (!is_null).then_some(value)
+                    let datum =
+                        self.context.enter(|| pg_sys::ExecEvalExpr(state, input, &mut is_null));
+                    (datum, is_null)
                 }
-            }
-        }
-    }
-}
-
-/// A slot for a leaf's rows, and memory that lasts as long.
-pub(super) struct Slot {
-    pub raw: *mut TupleTableSlot,
-    pub memory: OwnedContext,
-}
-
-impl Slot {
-    pub fn new(leaf: &Leaf) -> Self {
-        let memory = OwnedContext::new();
-        // SAFETY: the relation is open.
-        let raw = memory
-            .get()
-            .enter(|| unsafe { pg_sys::table_slot_create(leaf.relation.raw(), null_mut()) });
-        Self { raw, memory }
-    }
-
-    /// The place of the row that was last stored in it.
-    pub fn place(&self) -> i64 {
-        // SAFETY: the slot is alive.
-        place_of(unsafe { (*self.raw).tts_tid })
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the slot is ours, and is not used again.
-            unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.raw) };
-        }
-    }
-}
-
-/// A scan of spans of pages. Like a TID range scan, it does not count in `seq_scan`, and does
-/// not move the place where other scans start.
-struct Scan {
-    raw: pg_sys::TableScanDesc,
-    slot: Slot,
-}
-
-impl Scan {
-    fn new(leaf: &Leaf) -> Self {
-        let slot = Slot::new(leaf);
-        let flags = ScanOptions::SO_TYPE_TIDRANGESCAN
-            | ScanOptions::SO_ALLOW_STRAT
-            | ScanOptions::SO_ALLOW_PAGEMODE;
-        let (table, snapshot) = (leaf.relation.raw(), leaf.snapshot.raw());
-        // SAFETY: the leaf is an open heap, and it and its snapshot outlive the scan.
-        let raw = slot.memory.get().enter(|| unsafe {
-            pg_sys::heap_beginscan(table, snapshot, 0, null_mut(), null_mut(), flags)
-        });
-        Self { raw, slot }
-    }
-
-    /// `pages` is not empty, and is within the leaf, which cannot shrink under our lock.
-    fn start(&mut self, pages: Range<u64>) {
-        // SAFETY: the scan is live, and has just been reset when its limits are set.
-        self.slot.memory.get().enter(|| unsafe {
-            pg_sys::heap_rescan(self.raw, null_mut(), false, false, false, false);
-            pg_sys::heap_setscanlimits(
-                self.raw,
-                pages.start as u32,
-                (pages.end - pages.start) as u32,
-            );
-        });
-    }
-
-    /// Puts the next row in the slot, if there is one.
-    #[inline]
-    fn advance(&mut self) -> bool {
-        pg::poll();
-        // SAFETY: the scan is live, and the slot is for its table.
-        unsafe {
-            pg_sys::heap_getnextslot(self.raw, ScanDirection::ForwardScanDirection, self.slot.raw)
-        }
-    }
-}
-
-impl Drop for Scan {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the scan is live, and is not used again.
-            unsafe { pg_sys::heap_endscan(self.raw) };
+            };
+            (!is_null).then(|| Value::new(*type_oid, datum))
         }
     }
 }

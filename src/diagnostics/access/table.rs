@@ -1,17 +1,12 @@
-//! The table that the caller named: its columns, and the leaves that hold its rows.
+//! The table that the caller named: its columns, and the heaps that hold its rows.
 
-use pgrx::pg_sys::{self, Datum, FormData_pg_attribute, Oid};
+use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
 use super::policy::Policy;
-use super::relation::{is_within, name_of};
-use super::snapshot::Snapshot;
-use super::{Leaf, Relation, grants};
-use crate::pg::{self, OrRaise, Report, SqlState};
+use super::{Heap, Relation, grants};
+use crate::pg::relation::{is_within, name_text};
+use crate::pg::{self, Report, Snapshot, SqlState, Type, vec};
 use crate::rows::Column;
-
-unsafe extern "C-unwind" {
-    fn datumCopy(value: Datum, by_value: bool, length: std::ffi::c_int) -> Datum;
-}
 
 const ON_SHARDS: &str = "Measure each shard, as in SELECT * FROM \
     run_command_on_shards('my_table', $$SELECT json_agg(s) FROM table_sortedness('%s') s$$).";
@@ -22,14 +17,16 @@ pub struct Attribute {
     pub name: String,
     /// `None` if its type has no order.
     pub order: Option<Column>,
+    base_type: Type,
     pub(super) form: FormData_pg_attribute,
 }
 
 impl Attribute {
     fn new(form: FormData_pg_attribute) -> Self {
         Self {
-            name: name_of(&form),
+            name: name_text(&form.attname),
             order: Column::if_ordered(form.atttypid, form.attcollation),
+            base_type: Type::of(form.atttypid),
             form,
         }
     }
@@ -47,32 +44,21 @@ impl Attribute {
         self.form.atttypid
     }
 
+    /// The type of its values, which for a domain is not its own.
+    pub fn base_type(&self) -> Type {
+        self.base_type
+    }
+
     /// In bytes, or negative if it varies.
     pub fn length(&self) -> i16 {
         self.form.attlen
-    }
-
-    /// A copy in the current memory context, not toasted.
-    ///
-    /// # Safety
-    /// `value` is from this attribute.
-    pub unsafe fn copy(&self, value: Datum) -> Datum {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self.length() {
-                -1 => pg_sys::pg_detoast_datum_copy(value.cast_mut_ptr()).into(),
-                length => pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                    datumCopy(value, self.form.attbyval, length.into())
-                }),
-            }
-        }
     }
 }
 
 /// A table in a schema that the caller may use, with a grant on at least one of its columns.
 pub struct Table {
     pub relation: Relation,
-    pub(super) leaves: Vec<Relation>,
+    pub(super) heaps: Vec<Relation>,
 }
 
 impl Table {
@@ -86,16 +72,16 @@ impl Table {
         Self::of(Relation::open(oid), false)
     }
 
-    /// The same with only these leaves, so that no others are locked.
-    pub fn part(oid: Oid, leaves: &[Oid]) -> Self {
-        Self::with_leaves(Relation::open(oid), |_| {
-            let open = leaves.iter().filter_map(|&leaf| Relation::try_open(leaf));
-            open.filter(|leaf| is_within(leaf.oid(), oid)).collect()
+    /// The same with only these heaps, so that no others are locked.
+    pub fn part(oid: Oid, heaps: &[Oid]) -> Self {
+        Self::with_heaps(Relation::open(oid), |_| {
+            let open = heaps.iter().filter_map(|&heap| Relation::try_open(heap));
+            open.filter(|heap| is_within(heap.oid(), oid)).collect()
         })
     }
 
     pub(super) fn of(relation: Relation, with_children: bool) -> Self {
-        Self::with_leaves(relation, |it| {
+        Self::with_heaps(relation, |it| {
             if with_children || it.is_partitioned() {
                 it.family()
             } else {
@@ -104,20 +90,20 @@ impl Table {
         })
     }
 
-    fn with_leaves(relation: Relation, leaves: impl FnOnce(&Relation) -> Vec<Relation>) -> Self {
-        grants::require_schema(&relation);
+    fn with_heaps(relation: Relation, heaps: impl FnOnce(&Relation) -> Vec<Relation>) -> Self {
+        relation.require_schema();
         require_table(&relation);
         grants::require_columns(&relation, []);
-        let mut leaves = leaves(&relation);
-        leaves.retain(|leaf| {
-            let objection = objection(leaf);
+        let mut heaps = heaps(&relation);
+        heaps.retain(|heap| {
+            let objection = objection(heap);
             if let Some((what, _)) = objection {
-                pg::inform(pg_sys::NOTICE, || format!("skipping {}, which is {what}", leaf.name()));
+                pg::inform(pg_sys::NOTICE, || format!("skipping {}, which is {what}", heap.name()));
             }
-            objection.is_none() && leaf.kind() != b'p'
+            objection.is_none() && heap.kind() != b'p'
         });
-        leaves.iter().for_each(require_contents);
-        Self { relation, leaves }
+        heaps.iter().for_each(require_contents);
+        Self { relation, heaps }
     }
 
     /// A key's column, in the key's collation. The index's grants are checked already.
@@ -137,7 +123,7 @@ impl Table {
     /// The columns `named`, or with no names, all that the caller may read.
     pub fn attributes(&self, named: Option<&[String]>) -> Vec<Attribute> {
         let readable = |form: FormData_pg_attribute| {
-            (!form.attisdropped && grants::may_read(&self.relation, form.attnum))
+            (!form.attisdropped && self.relation.may_read(form.attnum))
                 .then(|| Attribute::new(form))
         };
         let find = |name: &String| {
@@ -150,21 +136,17 @@ impl Table {
             });
             Attribute::new(form)
         };
-        let mut found = Vec::new();
-        found.try_reserve(named.map_or(self.relation.columns().count(), <[_]>::len)).or_raise();
-        match named {
-            Some(names) => found.extend(names.iter().map(find)),
-            None => found.extend(self.relation.columns().filter_map(readable)),
-        }
+        let found = match named {
+            Some(names) => vec::collect(names.iter().map(find)),
+            None => vec::collect(self.relation.columns().filter_map(readable)),
+        };
         grants::require_columns(&self.relation, found.iter().map(|it| it.form.attnum));
         found
     }
 
     /// Raises an error if row security applies to the caller. No policy is planned.
     pub fn refuse_policies(&self) {
-        // SAFETY: this is a catalog look-up.
-        let verdict = unsafe { pg_sys::check_enable_rls(self.relation.oid(), Oid::INVALID, false) };
-        if verdict == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 {
+        if self.relation.has_row_security(false) {
             let message = format!("row-level security on {} applies to you", self.relation.name());
             Report::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
                 .hint("Use the table's owner, or a role with BYPASSRLS.")
@@ -173,30 +155,26 @@ impl Table {
     }
 
     pub fn pages(&self) -> u64 {
-        self.leaves.iter().map(Relation::pages).sum()
+        self.heaps.iter().map(Relation::pages).sum()
     }
 
-    /// Calls `read` with the leaves, all under one snapshot. Every lock is to be taken by now.
-    pub fn read<T>(&self, read: impl FnOnce(&[Leaf]) -> T) -> T {
+    /// Calls `read` with the heaps, all under one snapshot. Every lock is to be taken by now.
+    pub fn read<T>(&self, read: impl FnOnce(&[Heap]) -> T) -> T {
         let policy = Policy::of(&self.relation);
-        let snapshot = Snapshot::take();
-        let mut leaves = Vec::new();
-        leaves.try_reserve_exact(self.leaves.len()).or_raise();
-        leaves.extend(
-            self.leaves.iter().map(|leaf| Leaf::new(self, leaf, &snapshot, policy.as_ref())),
-        );
-        read(&leaves)
+        // A `SELECT` takes its snapshot after its locks. The calling statement's is from before
+        // ours, and would see a table that was rewritten meanwhile as empty.
+        Snapshot::with(|snapshot| {
+            let heaps = self.heaps.iter().map(|it| Heap::new(self, it, snapshot, policy.as_ref()));
+            read(&vec::collect(heaps))
+        })
     }
 }
 
 /// Why it has no pages to look at, and what to do instead.
 fn objection(relation: &Relation) -> Option<(&'static str, &'static str)> {
     let class = relation.class();
-    // SAFETY: the relation is open.
-    let is_others =
-        class.relpersistence as u8 == b't' && !unsafe { (*relation.raw()).rd_islocaltemp };
     Some(match relation.kind() {
-        b'r' | b'p' if is_others => {
+        b'r' | b'p' if relation.is_others_temporary() => {
             ("a temporary table of another session", "Call this from that session.")
         }
         b'r' | b'p' if pg::is_distributed(class.oid) => ("a Citus table", ON_SHARDS),
@@ -229,18 +207,16 @@ fn require_table(relation: &Relation) {
     }
 }
 
-/// Raises the error that a `SELECT` would, if the leaf's file does not hold its rows.
-fn require_contents(leaf: &Relation) {
-    let class = leaf.class();
-    if !class.relispopulated {
-        let message = format!("materialized view {} has not been populated", leaf.name());
+/// Raises the error that a `SELECT` would, if the heap's file does not hold its rows.
+fn require_contents(heap: &Relation) {
+    if !heap.class().relispopulated {
+        let message = format!("materialized view {} has not been populated", heap.name());
         Report::new(SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
             .hint("Use the REFRESH MATERIALIZED VIEW command.")
             .raise();
     }
-    // SAFETY: this only reads the server's state.
-    if class.relpersistence as u8 != b'p' && unsafe { pg_sys::RecoveryInProgress() } {
-        let message = format!("unlogged table {} cannot be read during recovery", leaf.name());
+    if heap.is_lost_in_recovery() {
+        let message = format!("unlogged table {} cannot be read during recovery", heap.name());
         Report::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
     }
 }

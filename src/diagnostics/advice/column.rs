@@ -3,12 +3,14 @@
 use pgrx::pg_sys::Oid;
 
 use super::{Advice, Finding, USEFUL, percent, statements};
-use crate::diagnostics::access::{Attribute, Definition, Index, Leaf, Method, Table};
-use crate::diagnostics::measure::brin::classes::{Class, Summary};
-use crate::diagnostics::measure::brin::survey::{Candidate, Survey, Wanted};
-use crate::diagnostics::measure::prices::Outlook;
+use crate::diagnostics::access::{
+    Attribute, Definition, Heap, HeapIndex, Index, Method, Summary, Table,
+};
+use crate::diagnostics::measure::brin::sample::Wanted;
+use crate::diagnostics::measure::brin::survey::{Candidate, Survey};
+use crate::diagnostics::measure::costs::PlannerView;
 use crate::diagnostics::progress::Progress;
-use crate::pg::text;
+use crate::pg::{text, vec};
 
 /// A table with fewer pages is as quick to read whole.
 const MIN_PAGES: f64 = 32.0;
@@ -35,9 +37,8 @@ impl Existing {
         };
         let existing = |it: &Definition| {
             let index = Index::open(table, it.oid);
-            let pages_per_range = index.read(|pairs| {
-                pairs.first().map(|(leaf, own)| leaf.coverage(own).pages_per_range)
-            })?;
+            let pages_per_range =
+                index.read(|parts| parts.first().map(HeapIndex::pages_per_range))?;
             Some(Self {
                 oid: it.oid,
                 name: it.name.clone(),
@@ -77,28 +78,24 @@ pub fn advise(
     request: Request,
     progress: &mut Progress,
 ) -> Vec<Verdict> {
+    let Request { fraction, exact, even_if_wide } = request;
     let indexes = table.indexes();
     let existing: Vec<_> =
         attributes.iter().map(|it| Existing::all_on(table, &indexes, it.number())).collect();
-    let wanted = |attribute| {
-        let classes = Class::all_for(Attribute::type_oid(attribute));
-        Wanted { attribute, even_if_wide: request.even_if_wide && !classes.is_empty(), classes }
-    };
-    let wanted: Vec<Wanted> = attributes.iter().map(wanted).collect();
-    table.read(|leaves| {
-        let leaves: Vec<&Leaf> = leaves.iter().collect();
-        let surveys = Survey::of_all(&leaves, &wanted, request.fraction, request.exact, progress);
-        let largest = leaves.iter().max_by_key(|leaf| leaf.pages);
+    let mut wanted = vec::collect(attributes.iter().map(Wanted::new));
+    for it in &mut wanted {
+        it.even_if_wide = even_if_wide && !it.classes.is_empty();
+    }
+    table.read(|heaps| {
+        let heaps: Vec<&Heap> = heaps.iter().collect();
+        let surveys = Survey::of_all(&heaps, &wanted, fraction, exact, progress);
+        let largest = heaps.iter().max_by_key(|heap| heap.pages);
         let verdict = |((wanted, survey), existing): ((&Wanted, Survey), Vec<Existing>)| {
-            (request.even_if_wide || !survey.is_wide).then_some(())?;
+            if survey.is_wide && !even_if_wide {
+                return None;
+            }
             let attribute = wanted.attribute;
-            let column = Column {
-                table,
-                attribute,
-                indexes: &indexes,
-                survey: &survey,
-                fraction: request.fraction,
-            };
+            let column = Column { table, attribute, indexes: &indexes, survey: &survey, fraction };
             let advice = match largest.zip(survey.best()) {
                 _ if wanted.classes.is_empty() => Advice::new(format!(
                     "Type {} has no BRIN operator class.",
@@ -106,8 +103,8 @@ pub fn advise(
                 )),
                 None if attribute.order.is_none() => Advice::new("Its type has no order to predict from, so build the index and ask brin_health."),
                 None => Advice::new("No values were found, so there is nothing to index."),
-                Some((leaf, best)) => column.objection(best, &existing).map_or_else(
-                    || column.build(best, Outlook::new(leaf, leaf.correlation(attribute))),
+                Some((heap, best)) => column.objection(best, &existing).map_or_else(
+                    || column.build(best, PlannerView::new(heap, heap.correlation(attribute))),
                     Advice::new,
                 ),
             };
@@ -189,7 +186,7 @@ impl Column<'_> {
         })
     }
 
-    fn build(&self, best: &Candidate, planner: Outlook) -> Advice {
+    fn build(&self, best: &Candidate, planner: PlannerView) -> Advice {
         let Self { survey, .. } = *self;
         let index = (best.pages_per_range, best.index_pages / survey.pages);
         let is_ignored = planner.ignores_brin(survey.rows / survey.pages, index, self.fraction);
@@ -204,11 +201,8 @@ impl Column<'_> {
             settings(best),
             percent(best.read.value)
         );
-        let advice = Advice::new(sentence).with(statements::create(
-            &self.table.relation,
-            &self.attribute.name,
-            best,
-        ));
+        let ddl = statements::create(&self.table.relation, &self.attribute.name, best);
+        let advice = Advice::new(sentence).with(ddl);
         // A column that min-max suits is likely to have a good correlation once it has one.
         let plain = survey.best_of(|it| it.class.summary == Summary::MinMax);
         let will_be_used = !is_ignored && !planner.is_hidden

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use pgrx::pg_sys::Oid;
 
-use super::btree::{self, Proposal, Stake, Usage};
+use super::btree::{self, Beneficiary, Proposal, Usage};
 use super::column::{self, Request};
 use super::{Advice, Finding, USEFUL, health};
 use crate::diagnostics::access::{Definition, Index, Method, Table};
@@ -41,55 +41,26 @@ impl Entry {
 #[derive(Default)]
 struct Review {
     entries: Vec<Entry>,
-    stakes: Vec<Stake>,
+    beneficiaries: Vec<Beneficiary>,
     proposals: Vec<(Oid, String, Proposal)>,
-    /// How many times as large the table is as the leaves that are read.
+    /// How many times as large the table is as the heaps that are read.
     scale: f64,
 }
 
-/// `leaves` are the ones to read, of a table that is `scale` times as large.
+/// `heaps` are the ones to read, of a table that is `scale` times as large.
 pub fn review(
     oid: Oid,
-    (leaves, scale): (&[Oid], f64),
+    (heaps, scale): (&[Oid], f64),
     deadline: Option<Instant>,
     progress: &mut Progress,
 ) -> Vec<Entry> {
     let mut review = Review { scale, ..Default::default() };
     let outcome = attempt(deadline, || {
-        let table = Table::part(oid, leaves);
+        let table = Table::part(oid, heaps);
         progress.step(|| format!("measuring {}", table.relation.name()));
         // The caller has not chosen the table, and so has not chosen to run its policies' code.
         table.refuse_policies();
-        let indexes = table.indexes();
-        let mut unknown = Vec::new();
-        for definition in indexes.iter().filter(|it| it.method.is_some()) {
-            if let Err(failure) = attempt(deadline, || review.index(&table, definition, progress)) {
-                review.entries.push(Entry::failed(Some(definition.oid), failure));
-                unknown.push(Stake {
-                    name: format!("perhaps {}", definition.name),
-                    column: definition.columns[0],
-                    pages: 0.0,
-                });
-            }
-        }
-        for (leaf, definition) in
-            table.partitions_indexes().iter().filter(|it| it.1.method.is_some())
-        {
-            let mut own = Review { scale: 1.0, ..Default::default() };
-            let outcome = attempt(deadline, || {
-                let leaf = Table::part(*leaf, &[*leaf]);
-                leaf.refuse_policies();
-                own.index(&leaf, definition, progress);
-            });
-            review.entries.append(&mut own.entries);
-            review.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
-            review.stakes.extend(own.stakes.into_iter().map(|it| Stake { column: 0, ..it }));
-        }
-        if let Err(failure) = attempt(deadline, || review.columns(&table, &indexes, progress)) {
-            review.entries.push(Entry::failed(None, failure));
-        }
-        review.stakes.append(&mut unknown);
-        review.choose_cluster();
+        review.table(&table, deadline, progress);
     });
     review.entries.extend(outcome.err().map(|failure| Entry::failed(None, failure)));
     review.entries
@@ -104,26 +75,56 @@ impl Review {
         }
     }
 
+    /// Each index and the columns get an attempt of their own, so one failure loses no others.
+    fn table(&mut self, table: &Table, deadline: Option<Instant>, progress: &mut Progress) {
+        let indexes = table.indexes();
+        let mut unknown = Vec::new();
+        for definition in indexes.iter().filter(|it| it.method.is_some()) {
+            if let Err(failure) = attempt(deadline, || self.index(table, definition, progress)) {
+                self.entries.push(Entry::failed(Some(definition.oid), failure));
+                let name = format!("perhaps {}", definition.name);
+                unknown.push(Beneficiary { name, column: definition.columns[0], pages: 0.0 });
+            }
+        }
+        for (heap, definition) in
+            table.partitions_indexes().iter().filter(|it| it.1.method.is_some())
+        {
+            let mut own = Review { scale: 1.0, ..Default::default() };
+            let outcome = attempt(deadline, || {
+                let heap = Table::part(*heap, &[*heap]);
+                heap.refuse_policies();
+                own.index(&heap, definition, progress);
+            });
+            self.entries.append(&mut own.entries);
+            self.entries.extend(outcome.err().map(|it| Entry::failed(Some(definition.oid), it)));
+            self.beneficiaries
+                .extend(own.beneficiaries.into_iter().map(|it| Beneficiary { column: 0, ..it }));
+        }
+        if let Err(failure) = attempt(deadline, || self.columns(table, &indexes, progress)) {
+            self.entries.push(Entry::failed(None, failure));
+        }
+        self.beneficiaries.append(&mut unknown);
+        self.choose_cluster();
+    }
+
     fn index(&mut self, table: &Table, definition: &Definition, progress: &mut Progress) {
         let (oid, name) = (definition.oid, definition.name.clone());
         if !definition.is_valid {
-            let failure = Failure::Error(
-                SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-                format!("{name} is not valid"),
-            );
+            let state = SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+            let failure = Failure::Error(state, format!("{name} is not valid"));
             return self.entries.push(Entry::failed(Some(oid), failure));
         }
         let index = Index::open(table, oid);
         let usage = Usage::of(&index);
         if definition.method == Some(Method::BTree) {
             let (key, locality) = (index.key(0).text, locality::measure(&index, Some(INDEX_PAGES)));
-            self.stakes.extend(btree::stake(&index, &locality, usage));
+            self.beneficiaries.extend(btree::beneficiary(&index, &locality, usage));
             if let Some(advice) = btree::mispricing(&index, &locality, usage) {
                 self.add(Some(oid), &key, advice, 1.0);
             }
-            return self
-                .proposals
-                .extend(btree::proposal(&index, &locality, usage).map(|it| (oid, key, it)));
+            let proposal = btree::proposal(&index, &locality, usage);
+            self.proposals.extend(proposal.map(|it| (oid, key, it)));
+            return;
         }
         let keys = brin::health::measure(&index, 0.0, progress);
         // One statement mends all the keys, so only the worst is listed.
@@ -138,7 +139,7 @@ impl Review {
             keys.iter().zip(&definition.columns).find(|it| at_best(it.0) <= USEFUL)
         {
             let pages = usage.scans.max(1.0) * (1.0 - at_best(key)) * key.pages;
-            self.stakes.push(Stake { name, column, pages });
+            self.beneficiaries.push(Beneficiary { name, column, pages });
         }
     }
 
@@ -153,22 +154,15 @@ impl Review {
         if attributes.len() < table.relation.columns().filter(|it| !it.attisdropped).count() {
             let message =
                 format!("permission denied for some columns of {}", table.relation.name());
-            self.entries.push(Entry::failed(
-                None,
-                Failure::Error(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message),
-            ));
+            let failure = Failure::Error(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message);
+            self.entries.push(Entry::failed(None, failure));
         }
         attributes.retain(|it| !indexes.iter().any(|index| serves(index, it.number())));
         let request = Request { fraction: 0.0, exact: false, even_if_wide: false };
-        for verdict in column::advise(table, &attributes, request, progress)
-            .into_iter()
-            .filter(|it| it.advice.finding.is_some())
-        {
-            self.stakes.push(Stake {
-                name: format!("the order of {}", text::quoted(&verdict.name)),
-                column: 0,
-                pages: 0.0,
-            });
+        let verdicts = column::advise(table, &attributes, request, progress);
+        for verdict in verdicts.into_iter().filter(|it| it.advice.finding.is_some()) {
+            let name = format!("the order of {}", text::quoted(&verdict.name));
+            self.beneficiaries.push(Beneficiary { name, column: 0, pages: 0.0 });
             self.add(None, &verdict.name, verdict.advice, self.scale);
         }
     }
@@ -177,7 +171,7 @@ impl Review {
         let proposals = std::mem::take(&mut self.proposals);
         let weighed = proposals
             .into_iter()
-            .filter_map(|(oid, key, it)| Some((oid, key, it.weigh(self.stakes.iter())?)));
+            .filter_map(|(oid, key, it)| Some((oid, key, it.weigh(self.beneficiaries.iter())?)));
         if let Some((oid, key, (advice, _))) = weighed.max_by(|a, b| a.2.1.total_cmp(&b.2.1)) {
             self.add(Some(oid), &key, advice, 1.0);
         }

@@ -1,31 +1,21 @@
-//! One sample of a table for all its columns: whole tracts of pages, from all over all its leaves.
-//!
-//! A few outliers decide what a range's summary covers, and scattered rows would miss them. A tract
-//! is a whole number of ranges of each size that is to be tried.
+//! The values of some columns in a sample of whole extents, from all over all the heaps.
 
 use std::ops::Range;
 
+use inversions_core::Source;
 use inversions_wire::Kind;
-use pgrx::pg_sys::{self, Datum};
-use pgrx::varlena;
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
+use pgrx::pg_sys;
 
-use super::classes::{Class, Summary, Support};
-use crate::diagnostics::access::{Attribute, Leaf, PAGE};
-use crate::diagnostics::measure::sample::sample;
+use crate::diagnostics::access::{Attribute, Class, Distance, Heap, numeric_as_float};
+use crate::diagnostics::measure::sample::{Extent, Plan, stratified, with_plan};
 use crate::diagnostics::progress::Progress;
-use crate::pg::{Context, OrRaise, OwnedContext};
-use crate::rows::{Column, Field, Form, Order, Rows, Shape, Stored};
-use crate::settings;
+use crate::pg::{Context, OrRaise, Order, Value, vec};
+use crate::rows::{Column, Field, Form, Rows, Sequence, Shape, Stored};
 use crate::storage::Pool;
 
-/// A sample is about this many pages, in no fewer and no more tracts than these.
+/// A sample is about this many pages, in no fewer and no more extents than these.
 const PAGES: u64 = 16_384;
-const TRACTS: Range<u64> = 32..1024;
-
-/// A sample that is mostly empty tracts grows, to at most this many times its size.
-const MAX_GROWTH: u64 = 64;
+const EXTENTS: Range<u64> = 32..1024;
 
 /// A value that is toasted, or longer than this, makes its column a wide one.
 const WIDE: usize = 512;
@@ -41,34 +31,24 @@ pub struct Wanted<'a> {
     pub even_if_wide: bool,
 }
 
-pub struct Tract {
-    pub leaf: usize,
-    pub pages: Range<u64>,
-    /// The place of its first page among those read.
-    pub first: usize,
+impl<'a> Wanted<'a> {
+    /// The column, with the classes that its type has.
+    pub fn new(attribute: &'a Attribute) -> Self {
+        Self { attribute, classes: Class::all_for(attribute.type_oid()), even_if_wide: false }
+    }
 }
 
-pub struct Sample {
-    pub tracts: Vec<Tract>,
-    pub is_whole: bool,
-    /// In the whole table, and among those read.
-    pub all_pages: u64,
-    pub pages_read: usize,
+/// The sampled values of a column that are not NULL, in physical order.
+pub struct Sample<'m> {
+    pub plan: &'m Plan<'m>,
+    pub wanted: &'m Wanted<'m>,
     pub rows_read: u64,
-    pub columns: Vec<Values>,
-    /// Holds the columns, so it is dropped last.
-    _memory: OwnedContext,
-}
-
-/// The values of a column that are not NULL, in physical order.
-pub struct Values {
     /// For a type without an order, these are the values' numbers.
-    pub rows: Rows,
-    /// For `minmax_multi` on a type without fixed-width keys: how far each is above the first.
-    pub distances: Option<Rows>,
-    ruler: Option<(Support, Order, Option<Datum>)>,
+    pub rows: Rows<'m>,
+    /// For `minmax_multi` on a type without fixed-width keys.
+    pub scale: Option<Scale<'m>>,
     /// How many are on each page that was read.
-    pub per_page: Vec<u16>,
+    per_page: Vec<u16>,
     pub bytes: u64,
     pub widest: usize,
     pub is_wide: bool,
@@ -76,164 +56,97 @@ pub struct Values {
     pub is_vast: bool,
 }
 
-/// A value that a typical query asks for.
-#[derive(Clone, Copy)]
-pub struct Probe {
-    pub key: i64,
-    /// Its number among the values, and the tract that it is in.
-    pub number: u64,
-    pub tract: usize,
+/// How far each value is above its column's first.
+pub struct Scale<'m> {
+    pub positions: Rows<'m>,
+    distance: Distance<'m>,
+    order: Order,
+    origin: Option<Value<'m>>,
+    context: Context<'m>,
 }
 
-impl Sample {
-    pub fn take(
-        leaves: &[&Leaf],
-        wanted: &[Wanted],
-        tract_pages: u64,
-        exact: bool,
-        progress: &mut Progress,
-    ) -> Self {
-        let all: u64 = leaves.iter().map(|leaf| leaf.pages.div_ceil(tract_pages)).sum();
-        let pages: u64 = leaves.iter().map(|leaf| leaf.pages).sum();
-        let count = (PAGES * all / pages.max(1)).clamp(TRACTS.start, TRACTS.end);
-        let mut read = |count| {
-            Self::read(
-                leaves,
-                wanted,
-                tract_pages,
-                (all, sample(all, count).filter(|_| !exact)),
-                progress,
-            )
-        };
-        let (first, filled) = read(count);
-        let times = (count / filled.max(1)).min(MAX_GROWTH);
-        if first.is_whole || times < 2 {
-            return first;
-        }
-        drop(first);
-        read(times * count).0
-    }
+/// A value that a typical query asks for.
+#[derive(Clone, Copy)]
+pub struct Quantile {
+    pub key: i64,
+    /// Its number among the sample's values.
+    pub number: u64,
+    /// Where it lies, and how many values come before it on that page.
+    pub extent: usize,
+    pub page: u64,
+    pub nth: u64,
+}
 
-    /// Also says how many tracts had rows.
-    fn read(
-        leaves: &[&Leaf],
+impl<'m> Sample<'m> {
+    /// Samples the columns in extents of `size` pages, and calls `measure` with the result.
+    pub fn with<T>(
+        heaps: &[&Heap],
         wanted: &[Wanted],
         size: u64,
-        (all, drawn): (u64, Option<Vec<u64>>),
+        exact: bool,
         progress: &mut Progress,
-    ) -> (Self, u64) {
-        let (mut tracts, mut number, mut pages_read) = (Vec::new(), 0, 0);
-        tracts.try_reserve_exact(drawn.as_ref().map_or(all as usize, Vec::len)).or_raise();
-        for (at, leaf) in leaves.iter().enumerate() {
-            for start in (0..leaf.pages).step_by(size as usize) {
-                if drawn.as_ref().is_none_or(|drawn| drawn.get(tracts.len()) == Some(&number)) {
-                    let pages = start..leaf.pages.min(start + size);
-                    tracts.push(Tract { leaf: at, first: pages_read, pages: pages.clone() });
-                    pages_read += pages.count();
-                }
-                number += 1;
-            }
-        }
-        let (memory, mut columns) = (OwnedContext::new(), Vec::new());
-        columns.try_reserve_exact(wanted.len()).or_raise();
-        columns.extend(wanted.iter().map(|it| Values::new(it, memory.get(), pages_read)));
-        let attributes: Vec<Attribute> = wanted.iter().map(|it| it.attribute.clone()).collect();
-        let (mut rows_read, mut filled) = (0, 0);
-        for own in tracts.chunk_by(|a, b| a.leaf == b.leaf) {
-            let (leaf, mut turn, mut last_filled) = (leaves[own[0].leaf], 0, None);
-            leaf.read(&attributes, own.iter().map(|tract| tract.pages.clone()), |place, values| {
-                let page = (place / PAGE) as u64;
-                while !own[turn].pages.contains(&page) {
-                    turn += 1;
-                }
-                let at = own[turn].first + (page - own[turn].pages.start) as usize;
-                (rows_read, filled) =
-                    (rows_read + 1, filled + u64::from(last_filled.replace(turn) != Some(turn)));
-                for ((column, wanted), value) in columns.iter_mut().zip(wanted).zip(values) {
-                    // SAFETY: the value is from the column's attribute.
-                    value.inspect(|&value| unsafe { column.add(wanted, value, at) });
+        measure: impl Fn(&[Sample]) -> T,
+    ) -> T {
+        let all: u64 = heaps.iter().map(|heap| heap.pages.div_ceil(size)).sum();
+        let pages: u64 = heaps.iter().map(|heap| heap.pages).sum();
+        let count = (PAGES * all / pages.max(1)).clamp(EXTENTS.start, EXTENTS.end);
+        let attributes = vec::collect(wanted.iter().map(|it| it.attribute.clone()));
+        with_plan(heaps, size, (!exact).then_some(count), |plan, context| {
+            let mut columns = vec::collect(wanted.iter().map(|it| Sample::new(plan, it, context)));
+            let rows_read = plan.read(&attributes, |extent, row| {
+                let extent = &plan.extents[extent];
+                let page = extent.first + (row.tid.page() - extent.pages.start) as usize;
+                for (at, column) in columns.iter_mut().enumerate() {
+                    if let Some(value) = row.get(at) {
+                        column.add(value, page, row.context);
+                    }
                 }
                 progress.row(|| {
-                    format!(
-                        "read {}% of the sample, in {}",
-                        100 * at / pages_read,
-                        leaf.relation.name()
-                    )
+                    let (percent, heap) = (100 * page / plan.pages_read, heaps[extent.heap]);
+                    format!("read {percent}% of the sample, in {}", heap.relation.name())
                 });
-            });
-        }
-        let all_pages = leaves.iter().map(|leaf| leaf.pages).sum();
-        (
-            Self {
-                tracts,
-                is_whole: drawn.is_none(),
-                all_pages,
-                pages_read,
-                rows_read,
-                columns,
-                _memory: memory,
-            },
-            filled,
-        )
-    }
-
-    /// The number of values on each page of a tract.
-    pub fn per_page<'a>(&self, values: &'a Values, tract: &Tract) -> &'a [u16] {
-        &values.per_page[tract.first..][..tract.pages.clone().count()]
+            })?;
+            columns.iter_mut().for_each(|it| it.rows_read = rows_read);
+            Ok(measure(&columns))
+        })
     }
 
     /// Up to `count` of the values, one from each equal part of them, in the order of their keys.
-    pub fn probes(
-        &self,
-        values: &Values,
-        count: u64,
-        mut key: impl FnMut(u64) -> i64,
-    ) -> Vec<Probe> {
-        let (total, mut rng) =
-            (values.rows.count, Xoshiro256PlusPlus::seed_from_u64(settings::seed()));
-        let (count, mut probes, mut tract, mut end) = (count.min(total), Vec::new(), 0, 0);
-        probes.try_reserve_exact(count as usize).or_raise();
-        for number in (0..count)
-            .map(|part| rng.random_range(part * total / count..(part + 1) * total / count))
-        {
-            while end <= number {
-                end += self
-                    .per_page(values, &self.tracts[tract])
-                    .iter()
-                    .map(|&it| u64::from(it))
-                    .sum::<u64>();
-                tract += 1;
+    pub fn quantiles(&self, keys: &dyn Source<i64>, count: u64) -> Vec<Quantile> {
+        let (total, mut keys) = (self.rows.count, Sequence::new(keys));
+        let mut numbers = stratified(total, count.min(total)).peekable();
+        let (mut quantiles, mut before) = (Vec::new(), 0);
+        for (extent, own) in self.plan.extents.iter().enumerate() {
+            for (page, &count) in own.pages.clone().zip(self.on_pages_of(own)) {
+                while let Some(number) = numbers.next_if(|it| it - before < count.into()) {
+                    let (key, nth) = (keys.at(number).or_raise(), number - before);
+                    vec::push(&mut quantiles, Quantile { key, number, extent, page, nth });
+                }
+                before += u64::from(count);
             }
-            probes.push(Probe { key: key(number), number, tract: tract - 1 });
         }
-        probes.sort_unstable_by_key(|probe| (probe.key, probe.number));
-        probes
+        quantiles.sort_unstable_by_key(|it| (it.key, it.number));
+        quantiles
     }
-}
 
-impl Values {
-    fn new(wanted: &Wanted, context: Context, pages: usize) -> Self {
+    fn new(plan: &'m Plan, wanted: &'m Wanted, context: Context<'m>) -> Self {
         let rows = |column| {
-            Rows::new(
-                Pool::of(context, None),
-                Shape { form: Form::Arrival, fields: &[Field::plain(column)], has_place: false },
-            )
+            let fields = &[Field::plain(column)];
+            Rows::new(Pool::of(context), Shape { form: Form::Arrival, fields, has_place: false })
         };
         let column = wanted.attribute.order.unwrap_or(Column::fixed(Kind::Int8));
-        let multi = wanted
-            .classes
-            .iter()
-            .find(|it| matches!(it.summary, Summary::Multi(_)) && column.kind.is_none());
-        let distance =
-            multi.and_then(|class| context.enter(|| class.support(11, column.collation)));
-        let mut per_page = Vec::new();
-        per_page.try_reserve_exact(pages).or_raise();
-        per_page.resize(pages, 0);
+        let mut classes = wanted.classes.iter().filter(|_| column.kind.is_none());
+        let scale = classes.find_map(|class| class.distance(column, context)).map(|distance| {
+            let positions = rows(Column::fixed(Kind::Float8));
+            Scale { positions, distance, order: column.order(), origin: None, context }
+        });
         Self {
+            plan,
+            wanted,
+            rows_read: 0,
             rows: rows(column),
-            distances: distance.map(|_| rows(Column::fixed(Kind::Float8))),
-            ruler: distance.map(|distance| (distance, Order::new(column, context), None)),
-            per_page,
+            scale,
+            per_page: vec::zeroed(plan.pages_read),
             bytes: 0,
             widest: 0,
             is_wide: false,
@@ -241,60 +154,55 @@ impl Values {
         }
     }
 
-    /// # Safety
-    /// `value` is from the attribute, and lasts as long as the current context.
+    /// The number of values on each page of an extent.
+    pub fn on_pages_of(&self, extent: &Extent) -> &[u16] {
+        &self.per_page[extent.first..][..extent.size() as usize]
+    }
+
     #[inline]
-    unsafe fn add(&mut self, wanted: &Wanted, mut value: Datum, page: usize) {
-        // SAFETY: the caller's promise. A class's distance takes the lesser of its values first.
-        unsafe {
-            let mut width = wanted.attribute.length().max(0) as usize;
-            if wanted.attribute.length() == -1 {
-                let stored = value.cast_mut_ptr();
-                self.is_wide |= varlena::varatt_is_1b_e(stored)
-                    || varlena::varatt_is_4b_c(stored)
-                    || varlena::varsize_any(stored) > WIDE;
-                if self.is_wide && !wanted.even_if_wide {
-                    return;
-                }
-                value = pg_sys::pg_detoast_datum_packed(stored).into();
-                width = varlena::varsize_any(value.cast_mut_ptr());
-            }
-            if wanted.classes.is_empty() && !wanted.even_if_wide {
+    fn add<'r>(&mut self, mut value: Value<'r>, page: usize, scratch: Context<'r>) {
+        let (wanted, of) = (self.wanted, self.wanted.attribute.base_type());
+        let mut width = wanted.attribute.length().max(0) as usize;
+        if wanted.attribute.length() == -1 {
+            let in_place = value.image_in_place(of);
+            self.is_wide |= in_place.is_none_or(|it| it.bytes().len() > WIDE);
+            if self.is_wide && !wanted.even_if_wide {
                 return;
             }
-            (self.bytes, self.widest) = (self.bytes + width as u64, self.widest.max(width));
-            self.per_page[page] += 1;
-            let is_numeric = self.rows.value().type_oid == pg_sys::NUMERICOID;
-            if let Some(distances) = self.distances.as_mut().filter(|_| is_numeric) {
-                // The class's own function raises an error beyond the range of a float.
-                let place = pgrx::direct_function_call::<f64>(
-                    pg_sys::numeric_float8_no_overflow,
-                    &[Some(value)],
-                )
-                .unwrap_or_default();
-                self.is_vast |= place.is_infinite() && width > SPECIAL_NUMERIC;
-                distances.push(&[Some(place.to_bits().into())], 0);
-            } else if let (Some((distance, order, origin)), Some(distances)) =
-                (&mut self.ruler, &mut self.distances)
-            {
-                let origin = *origin.get_or_insert_with(|| match self.rows.value().store(value) {
-                    Stored::Bytes(bytes) => {
-                        distances.lanes.pool().context.copy(bytes).cast::<u8>().into()
-                    }
-                    _ => value,
-                });
-                let (low, high, sign) = if order.compare(origin, value).is_le() {
-                    (origin, value, 0)
+            let image = value.image(of, scratch);
+            width = image.bytes().len();
+            if in_place.is_none() {
+                // Each later step would otherwise detoast it again.
+                value = image.copy_to(scratch);
+            }
+        }
+        if wanted.classes.is_empty() && !wanted.even_if_wide {
+            return;
+        }
+        self.bytes += width as u64;
+        self.widest = self.widest.max(width);
+        self.per_page[page] += 1;
+        if let Some(scale) = &mut self.scale {
+            let first = || value.image(of, scratch).copy_to(scale.context);
+            let origin = *scale.origin.get_or_insert_with(first);
+            // The class's own function raises an error for a `numeric` beyond the range of a float.
+            let position = numeric_as_float(value).unwrap_or_else(|| {
+                if scale.order.compare(origin, value).is_le() {
+                    scale.distance.between(origin, value)
                 } else {
-                    (value, origin, 1 << 63)
-                };
-                distances.push(&[Some((distance.call(low, high).value() | sign).into())], 0);
-            }
-            let value =
-                if wanted.attribute.order.is_some() { value } else { self.rows.count.into() };
-            if self.rows.try_push_plain([value]).is_none() {
-                self.rows.push(&[Some(value)], 0);
-            }
+                    -scale.distance.between(value, origin).abs()
+                }
+            });
+            let is_numeric = value.type_oid() == pg_sys::NUMERICOID;
+            self.is_vast |= is_numeric && position.is_infinite() && width > SPECIAL_NUMERIC;
+            scale.positions.push(&[Some(Value::of(position))], scratch);
+        }
+        if wanted.attribute.order.is_none() {
+            value = Value::of(self.rows.count as i64);
+        }
+        match self.rows.value().store(value, scratch) {
+            Stored::Key(key) => self.rows.push_words(&[key]),
+            Stored::Image(_) => _ = self.rows.push(&[Some(value)], scratch),
         }
     }
 }

@@ -1,20 +1,20 @@
-//! How many pages a table's rows would take after `CLUSTER`.
+//! How long a row would be after `CLUSTER`.
 
 use std::ffi::c_char;
 
-use pgrx::pg_sys::{self, Datum, TupleTableSlot};
+use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena;
 
-use crate::diagnostics::access::Relation;
-use crate::pg::{self, OrRaise};
-use crate::storage::BLOCK_SIZE;
+use super::Relation;
+use super::scan::Slot;
+use crate::pg::{self, BLOCK_SIZE, vec};
 
 unsafe extern "C-unwind" {
     fn toast_compress_datum(value: Datum, method: c_char) -> Datum;
 }
 
-const ALIGN: usize = pg_sys::MAXIMUM_ALIGNOF as usize;
-const EMPTY_PAGE: usize = BLOCK_SIZE - std::mem::offset_of!(pg_sys::PageHeaderData, pd_linp);
+pub const ALIGN: usize = pg_sys::MAXIMUM_ALIGNOF as usize;
+pub const EMPTY_PAGE: usize = BLOCK_SIZE - std::mem::offset_of!(pg_sys::PageHeaderData, pd_linp);
 
 /// A longer row is toasted as it is written. This leaves room for four to a page.
 const TOAST_THRESHOLD: usize = (EMPTY_PAGE / 4 - size_of::<pg_sys::ItemIdData>()) / ALIGN * ALIGN;
@@ -22,6 +22,7 @@ const TOAST_POINTER: usize = 18;
 
 /// The length that `CLUSTER` gives a row. It empties dropped columns, and fills in added ones.
 pub struct Lengths {
+    heap: pg_sys::Oid,
     dropped: Vec<bool>,
     has_dropped: bool,
     /// What toasting takes off each column's default, once that has been worked out.
@@ -30,19 +31,23 @@ pub struct Lengths {
 }
 
 impl Lengths {
-    pub fn new(leaf: &Relation) -> Self {
-        let dropped: Vec<bool> = leaf.columns().map(|column| column.attisdropped).collect();
-        let mut savings = Vec::new();
-        savings.try_reserve_exact(dropped.len()).or_raise();
-        savings.resize(dropped.len(), None);
-        Self { has_dropped: dropped.contains(&true), savings, nulls: dropped.clone(), dropped }
+    pub fn new(heap: &Relation) -> Self {
+        let dropped: Vec<bool> = heap.columns().map(|column| column.attisdropped).collect();
+        Self {
+            heap: heap.oid(),
+            has_dropped: dropped.contains(&true),
+            savings: vec::collect(dropped.iter().map(|_| None)),
+            nulls: dropped.clone(),
+            dropped,
+        }
     }
 
-    /// # Safety
-    /// `slot` holds a row from a page of the leaf.
     #[inline]
-    pub unsafe fn of(&mut self, slot: *mut TupleTableSlot) -> u16 {
-        // SAFETY: the caller's promise. Such a slot has a heap tuple, and the leaf's columns.
+    pub fn of(&mut self, row: &Slot) -> u16 {
+        assert!(row.heap == self.heap);
+        let slot = row.raw();
+        // SAFETY: a slot is lent out only while it holds a heap tuple. It is of our heap, so its
+        // arrays are as long as ours.
         unsafe {
             let row = (*slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
             let stored =
@@ -77,7 +82,8 @@ impl Lengths {
 /// # Safety
 /// `value` is a varlena from `column`.
 unsafe fn saving(column: &pg_sys::FormData_pg_attribute, value: Datum) -> usize {
-    // SAFETY: the caller's promise. Only a plain value is compressed, which may give null.
+    // SAFETY: a varlena's header gives its length and form. Only a plain
+    // value is compressed, which may give null.
     unsafe {
         let length = varlena::varsize_any(value.cast_mut_ptr());
         let is_plain = varlena::varatt_is_4b_u(value.cast_mut_ptr());
@@ -89,27 +95,5 @@ unsafe fn saving(column: &pg_sys::FormData_pg_attribute, value: Datum) -> usize 
         let moves_out =
             matches!(column.attstorage as u8, b'x' | b'e') && compressed > TOAST_THRESHOLD / 2;
         length.saturating_sub(if moves_out { TOAST_POINTER } else { compressed })
-    }
-}
-
-/// Fills pages with rows as `CLUSTER` does, so that dead rows and free space count for nothing.
-pub struct Packer {
-    /// Bytes that `fillfactor` keeps free on each page.
-    reserve: usize,
-    free: usize,
-    pub pages: u64,
-}
-
-impl Packer {
-    pub fn new(leaf: &Relation) -> Self {
-        Self { reserve: BLOCK_SIZE * (100 - leaf.fill_factor()) / 100, free: 0, pages: 0 }
-    }
-
-    pub fn add(&mut self, length: u16) {
-        let size = usize::from(length).next_multiple_of(ALIGN) + size_of::<pg_sys::ItemIdData>();
-        if size + self.reserve > self.free {
-            (self.pages, self.free) = (self.pages + 1, EMPTY_PAGE);
-        }
-        self.free = self.free.saturating_sub(size);
     }
 }
