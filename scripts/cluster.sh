@@ -25,15 +25,22 @@ as_owner() {
     if [ "$(id -u)" = 0 ]; then runuser -u nobody -- "${command[@]}"; else "${command[@]}"; fi
 }
 
+copy_server() {
+    local prefix=${bindir%/bin}
+    # A server from conda has its own place written into it, so it is installed again.
+    if [ -d "$prefix/conda-meta" ]; then
+        micromamba create --quiet --yes --offline --prefix "$dir/root$prefix" --clone "$prefix" >&2
+        return
+    fi
+    "$PG_CONFIG" --bindir --pkglibdir --sharedir |
+        tar -cf - -P --exclude=bitcode --exclude=man --exclude='inversions.*' --exclude='inversions--*' -T - |
+        tar -xf - -C "$dir/root" --no-same-owner 2> >(grep -v 'Removing leading' >&2)
+}
+
 stage() {
     chmod 755 "$dir"
     mkdir "$dir/root"
-    {
-        "$PG_CONFIG" --bindir --pkglibdir --sharedir
-        # Libraries that come with the server rather than with the system.
-        ldd "$bindir"/{postgres,initdb,psql} | awk '$3 ~ /\/\.\.\// { print $3 }' | sort -u | xargs -r realpath -s
-    } | tar -cf - -P --exclude=bitcode --exclude=man --exclude='inversions.*' --exclude='inversions--*' -T - |
-        tar -xf - -C "$dir/root" --no-same-owner 2> >(grep -v 'Removing leading' >&2)
+    copy_server
     chmod -R a+rX "$dir/root"
     ln -s "root$bindir" "$dir/bin"
 }

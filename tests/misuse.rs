@@ -29,7 +29,7 @@ fn an_allocation_outlives_a_reset(memory: &mut OwnedContext) -> i32 {
 
 fn a_value_leaves_its_scratch_context(memory: &mut OwnedContext) {
     let mut kept = None;
-    memory.scratch(|scratch| kept = Some(Value::text(scratch, "gone"))); // E0521
+    memory.scratch(|scratch| kept = Some(Value::bytea(scratch, 0, |_| ()))); // E0521
 }
 
 fn rows_outlive_their_pool(column: Column) -> u64 {

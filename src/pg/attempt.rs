@@ -1,7 +1,8 @@
 //! Work that may fail, or run out of time, without ending the query.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
 use std::time::Instant;
 
 use pgrx::pg_sys;
@@ -11,12 +12,23 @@ use super::{Report, SqlState, caught};
 
 thread_local! {
     static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
-    static IS_ACTIVE: Cell<bool> = const { Cell::new(false) };
+    static CURRENT: RefCell<Within> = const { RefCell::new(Within(None)) };
     static POLLS: Cell<u32> = const { Cell::new(0) };
 }
 
 /// Polls between two looks at the clock.
 const POLLS_PER_LOOK: u32 = 32;
+
+/// The attempt, if any, within which a resource was taken. Its rollback releases the resource, so
+/// the handle keeps one of these, and the attempt checks that none is left.
+#[derive(Clone)]
+pub(super) struct Within(Option<Rc<()>>);
+
+impl Within {
+    pub(super) fn current() -> Self {
+        CURRENT.with_borrow(Self::clone)
+    }
+}
 
 /// Why an attempt failed.
 pub enum Failure {
@@ -39,7 +51,7 @@ pub(super) fn check_deadline() {
 pub fn lock(relation: pg_sys::Oid, mode: pg_sys::LOCKMODE) {
     // SAFETY: any OID may be locked.
     unsafe {
-        if !IS_ACTIVE.get() {
+        if Within::current().0.is_none() {
             pg_sys::LockRelationOid(relation, mode);
         } else if !pg_sys::ConditionalLockRelationOid(relation, mode) {
             Report::new(SqlState::ERRCODE_LOCK_NOT_AVAILABLE, "a relation is locked").raise();
@@ -48,29 +60,32 @@ pub fn lock(relation: pg_sys::Oid, mode: pg_sys::LOCKMODE) {
 }
 
 /// Runs `body` in a subtransaction that is always rolled back, which releases its locks. It waits
-/// for no lock, and stops at its first poll after `deadline`. A cancel is passed on.
+/// for no lock, and stops at its first poll after `deadline`. A cancel is passed on. Panics if a
+/// relation that `body` opened outlives it.
 pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result<T, Failure> {
     let is_late = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
     if is_late() {
         return Err(Failure::OutOfTime);
     }
+    let this = Rc::new(());
     // SAFETY: this is how a procedural language runs a block with an exception handler. pgrx has
     // already copied and flushed any error of PostgreSQL's.
     let outcome = unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        let outer = (DEADLINE.replace(deadline), IS_ACTIVE.replace(true));
+        let outer = (DEADLINE.replace(deadline), CURRENT.replace(Within(Some(this.clone()))));
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             super::with_settings(&[(c"lock_timeout", c"1")], || {
                 (body(), pgrx::check_for_interrupts!()).0
             })
         }));
         DEADLINE.set(outer.0);
-        IS_ACTIVE.set(outer.1);
+        CURRENT.set(outer.1);
         pg_sys::RollbackAndReleaseCurrentSubTransaction();
         (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
         outcome
     };
+    assert!(Rc::strong_count(&this) == 1);
     outcome.map_err(|panic| {
         let found = match panic.downcast_ref::<Report>() {
             Some(report) => Some((report.state, report.message.clone())),

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{
     self, AclMode, AclResult, FormData_pg_attribute, LOCKMODE, List, ObjectType, Oid,
 };
 
+use super::attempt::Within;
 use crate::pg::{self, Page, Report, SqlState, oids, text};
 
 unsafe extern "C-unwind" {
@@ -24,7 +25,7 @@ pub const ACCESS_SHARE: LOCKMODE = pg_sys::AccessShareLock as LOCKMODE;
 
 /// The lock lasts until the end of the transaction, and keeps out other sessions' changes. Being
 /// open keeps out this session's, which a policy's function could attempt.
-pub struct Relation(pg_sys::Relation);
+pub struct Relation(pg_sys::Relation, #[expect(dead_code, reason = "it is only counted")] Within);
 
 /// How an index compares one of its keys.
 pub struct KeyColumn {
@@ -38,7 +39,7 @@ impl Relation {
         pg::lock(oid, ACCESS_SHARE);
         // SAFETY: the function returns an open relation, or null if there is none.
         let open = unsafe { pg_sys::try_relation_open(oid, pg_sys::NoLock as LOCKMODE) };
-        (!open.is_null()).then(|| Self(open))
+        (!open.is_null()).then(|| Self(open, Within::current()))
     }
 
     pub fn open(oid: Oid) -> Self {

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
-use super::{Context, Report, SqlState, text, vec};
+use super::{Context, Report, SqlState, vec};
 
 const _: () = assert!(size_of::<Datum>() == 8, "8-byte types must be passed by value");
 
@@ -95,11 +95,6 @@ impl<'a> Value<'a> {
     pub fn of<T: Plain>(value: T) -> Self {
         // SAFETY: the trait promises that these bits are such a datum, with no memory behind it.
         unsafe { Self::new(T::TYPES[0], value.to_bits().into()) }
-    }
-
-    pub fn text(memory: Context<'a>, value: &str) -> Self {
-        // SAFETY: the datum is a new `text`, in that memory.
-        unsafe { Self::new(pg_sys::TEXTOID, memory.enter(|| text::to_datum(value))) }
     }
 
     /// A `bytea` of `len` bytes, which `fill` writes. Panics if that is 1 GB or more.

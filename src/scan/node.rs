@@ -139,13 +139,13 @@ impl State {
     unsafe fn next_row(&mut self) -> Option<*mut TupleTableSlot> {
         while !self.is_done {
             let Some(pass) = self.pass.as_mut().filter(|pass| pass.next < pass.page.len) else {
-                // SAFETY: the caller's promise.
+                // SAFETY: the node has begun.
                 self.is_done = unsafe { self.next_page() }.is_none();
                 continue;
             };
             let scan = &self.base.ss;
             if pass.feeds.is_none() && pass.has_returned_row {
-                // SAFETY: the caller's promise. The page is still pinned.
+                // SAFETY: the pass has rows left, so the scan is on their page.
                 unsafe { pass.find_states(scan, &self.conditions) };
             }
             let Some(feeds) = &mut pass.feeds else {
@@ -156,7 +156,7 @@ impl State {
                     targets.into_iter().flatten().for_each(|mut it| it.rows().store.start_run());
                 }
                 pass.next += 1;
-                // SAFETY: the caller's promise. That row is on the pinned page.
+                // SAFETY: the heap scan listed that row as visible, and has its page pinned.
                 return Some(unsafe { project(scan, pass.page.numbers[pass.next - 1]) });
             };
             feeds.iter_mut().for_each(|feed| feed.add(&pass.page, pass.next));
@@ -180,7 +180,7 @@ impl State {
     /// The node has begun.
     unsafe fn next_page(&mut self) -> Option<()> {
         let scan = &mut self.base.ss;
-        // SAFETY: the caller's promise. With an MVCC snapshot, a heap scan that has returned a
+        // SAFETY: the table is open. With an MVCC snapshot, a heap scan that has returned a
         // page's first row has it pinned, and lists its visible rows. Marking the last of them as
         // current makes it move on.
         unsafe {
@@ -221,7 +221,7 @@ impl Pass {
     /// # Safety
     /// The conditions are those of `scan`, which has begun.
     unsafe fn new(scan: &pg_sys::ScanState, conditions: &[Prepared]) -> Box<Self> {
-        // SAFETY: the caller's promise. The slot keeps the table's descriptor alive.
+        // SAFETY: the slot keeps the table's descriptor alive.
         let mut page = unsafe { Page::new((*scan.ss_ScanTupleSlot).tts_tupleDescriptor) };
         let columns = conditions
             .iter()
@@ -233,7 +233,8 @@ impl Pass {
     /// # Safety
     /// This is the pass of `scan`, which is on a page, and has these conditions.
     unsafe fn read(&mut self, scan: &pg_sys::ScanState, conditions: &[Prepared]) {
-        // SAFETY: the caller's promise.
+        // SAFETY: a heap scan on a page has it pinned and lists its visible rows. Each constant
+        // was prepared for this node, from its own condition.
         unsafe {
             let heap = &*scan.ss_currentScanDesc.cast::<pg_sys::HeapScanDescData>();
             let page = pg_sys::BufferGetPage(heap.rs_cbuf);
@@ -264,7 +265,8 @@ impl Pass {
     /// # Safety
     /// This is the pass of `scan`, which is on a page.
     unsafe fn find_states(&mut self, scan: &pg_sys::ScanState, conditions: &[Prepared]) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the plan outlasts the node. The feeds are dropped when the pass ends, and no row
+        // is returned meanwhile.
         unsafe {
             let outputs = pg::pointers::<pg_sys::TargetEntry>((*scan.ps.plan).targetlist);
             let outputs = vec::collect(outputs.map(|it| Expr::from_raw(it.expr)));
@@ -284,7 +286,7 @@ impl Pass {
 /// # Safety
 /// `scan` is on a page, where that is a visible row.
 unsafe fn project(scan: &pg_sys::ScanState, number: u16) -> *mut TupleTableSlot {
-    // SAFETY: the caller's promise. The scan's own tuple lasts as long as the slot needs it.
+    // SAFETY: the pin keeps the row where it is. The scan's own tuple lasts as long as the slot needs it.
     unsafe {
         let heap = &mut *scan.ss_currentScanDesc.cast::<pg_sys::HeapScanDescData>();
         let page = pg_sys::BufferGetPage(heap.rs_cbuf);
@@ -310,7 +312,7 @@ unsafe fn project(scan: &pg_sys::ScanState, number: u16) -> *mut TupleTableSlot 
 /// # Safety
 /// `table` is open.
 unsafe fn count_as_read(table: pg_sys::Relation, rows: i64) {
-    // SAFETY: the caller's promise. The field is null if statistics are off.
+    // SAFETY: the table is open. The field is null if statistics are off.
     if let Some(status) = unsafe { (*table).pgstat_info.as_mut() } {
         #[cfg(feature = "pg15")]
         let count = &mut status.t_counts.t_tuples_returned;

@@ -64,7 +64,7 @@ impl Page {
         let (mut kind, mut offset, mut missing) = (Kind::Tid, Some(0usize), None);
         self.attributes.try_reserve(number.max(0) as usize).or_raise();
         for at in 0..number.max(0) as usize {
-            // SAFETY: the promise made to `new`.
+            // SAFETY: the descriptor outlives the page.
             let form = unsafe { pg::column_of(self.shape, at) };
             let align = match form.attalign as u8 {
                 b'c' => 1,
@@ -110,7 +110,7 @@ impl Page {
         (self.block, self.len) = (block, numbers.len());
         self.numbers[..numbers.len()].copy_from_slice(numbers);
         let (mut flags, mut fewest) = (0, u16::MAX);
-        // SAFETY: the caller's promise. A row's number is that of its line pointer, from 1.
+        // SAFETY: the pin keeps visible rows where they are. A row's number is that of its line pointer, from 1.
         unsafe {
             let lines = page.add(offset_of!(pg_sys::PageHeaderData, pd_linp)).cast::<ItemIdData>();
             for (row, &number) in self.rows.iter_mut().zip(numbers) {
@@ -147,7 +147,7 @@ impl Page {
     #[inline(always)]
     unsafe fn read_irregular(&mut self, at: usize) {
         let row = self.rows[at];
-        // SAFETY: the caller's promise. The header says which columns the row holds.
+        // SAFETY: the row is pinned, and its header says which columns the row holds.
         unsafe {
             let stored = usize::from((*row).t_infomask2 & pg_sys::HEAP_NATTS_MASK as u16);
             let has_bitmap = u32::from((*row).t_infomask) & pg_sys::HEAP_HASNULL != 0;
@@ -235,7 +235,7 @@ pub fn compact<T: Copy>(items: &mut [T], wanted: &[bool]) -> usize {
 /// `at` points to a value of this `kind`, in a row.
 #[inline(always)]
 unsafe fn load(kind: Kind, at: *const u8) -> i64 {
-    // SAFETY: the caller's promise. A row aligns its values.
+    // SAFETY: each kind is read at its own width, and a row aligns its values.
     unsafe {
         let datum: Datum = match kind {
             Kind::Float8 | Kind::Int8 | Kind::Time => (*at.cast::<i64>()).into(),
@@ -262,7 +262,7 @@ unsafe fn read_regular(
             match kind {
                 $(Kind::$kind => {
                     for (key, &row) in keys.iter_mut().zip(rows) {
-                        // SAFETY: the caller's promise.
+                        // SAFETY: the offset is from the end of the header, to a value of this kind.
                         *key = unsafe { load(Kind::$kind, row.cast::<u8>().add(usize::from((*row).t_hoff) + offset)) };
                     }
                 })*

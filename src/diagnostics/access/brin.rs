@@ -10,12 +10,11 @@ use super::entries::Uncounted;
 use crate::pg::relation::KeyColumn;
 use crate::pg::{self, OwnedContext, Value};
 
-// Before 17, two of these take a snapshot last. Passing one more argument does no harm after.
 unsafe extern "C-unwind" {
     fn brinRevmapInitialize(
         index: pg_sys::Relation,
         pages_per_range: *mut u32,
-        _: pg_sys::Snapshot,
+        #[cfg(any(feature = "pg15", feature = "pg16"))] _: pg_sys::Snapshot,
     ) -> *mut c_void;
     fn brinGetTupleForHeapBlock(
         map: *mut c_void,
@@ -24,7 +23,7 @@ unsafe extern "C-unwind" {
         offset: *mut u16,
         size: *mut usize,
         mode: c_int,
-        _: pg_sys::Snapshot,
+        #[cfg(any(feature = "pg15", feature = "pg16"))] _: pg_sys::Snapshot,
     ) -> *mut c_void;
     fn brinRevmapTerminate(map: *mut c_void);
 }
@@ -44,15 +43,31 @@ impl HeapIndex<'_> {
         use pg_sys::ffi::pg_guard_ffi_boundary as guarded;
         assert!(self.index.class().relam == pg_sys::BRIN_AM_OID);
         let (mut size, mut buffer, mut unsummarized) = (0, 0, 0);
-        let (mode, none) = (pg_sys::BUFFER_LOCK_SHARE as c_int, null_mut());
+        let mode = pg_sys::BUFFER_LOCK_SHARE as c_int;
         // SAFETY: this is how a scan walks the index's map. A summary comes back with its page
         // locked. Each call may raise an error, so it runs behind the boundary.
         unsafe {
-            let map = guarded(|| brinRevmapInitialize(self.index.raw(), &mut size, none));
+            let map = guarded(|| {
+                brinRevmapInitialize(
+                    self.index.raw(),
+                    &mut size,
+                    #[cfg(any(feature = "pg15", feature = "pg16"))]
+                    null_mut(),
+                )
+            });
             for start in (0..pages as u32).step_by(size as usize) {
                 pg::poll();
                 let summary = guarded(|| {
-                    brinGetTupleForHeapBlock(map, start, &mut buffer, &mut 0, &mut 0, mode, none)
+                    brinGetTupleForHeapBlock(
+                        map,
+                        start,
+                        &mut buffer,
+                        &mut 0,
+                        &mut 0,
+                        mode,
+                        #[cfg(any(feature = "pg15", feature = "pg16"))]
+                        null_mut(),
+                    )
                 });
                 if summary.is_null() {
                     unsummarized += u64::from(size.min(pages as u32 - start));

@@ -96,18 +96,23 @@ impl<'a> LeafPages<'a> {
     /// The first leaf page, if there are any entries.
     pub fn first(&mut self) -> Option<u32> {
         unsafe extern "C-unwind" {
-            // Before 17 this takes a snapshot last. Passing one does no harm after.
             fn _bt_get_endpoint(
                 index: pg_sys::Relation,
                 level: u32,
                 last: bool,
-                _: pg_sys::Snapshot,
+                #[cfg(any(feature = "pg15", feature = "pg16"))] _: pg_sys::Snapshot,
             ) -> pg_sys::Buffer;
         }
         // SAFETY: the index is an open B-tree. The function returns a locked page, or none.
         unsafe {
             let buffer = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                _bt_get_endpoint(self.index.raw(), 0, false, std::ptr::null_mut())
+                _bt_get_endpoint(
+                    self.index.raw(),
+                    0,
+                    false,
+                    #[cfg(any(feature = "pg15", feature = "pg16"))]
+                    std::ptr::null_mut(),
+                )
             });
             if buffer == 0 {
                 return None;

@@ -132,7 +132,7 @@ impl<'m> Sample<'m> {
     fn new(plan: &'m Plan, wanted: &'m Wanted, context: Context<'m>) -> Self {
         let rows = |column| {
             let fields = &[Field::plain(column)];
-            Rows::new(Pool::of(context), Shape { form: Form::Arrival, fields, has_place: false })
+            Rows::new(Pool::of(context), Shape { form: Form::Arrival, fields, has_position: false })
         };
         let column = wanted.attribute.order.unwrap_or(Column::fixed(Kind::Int8));
         let mut classes = wanted.classes.iter().filter(|_| column.kind.is_none());
