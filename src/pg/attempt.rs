@@ -22,11 +22,18 @@ const POLLS_PER_LOOK: u32 = 32;
 /// The attempt, if any, within which a resource was taken. Its rollback releases the resource, so
 /// the handle keeps one of these, and the attempt checks that none is left.
 #[derive(Clone)]
-pub(super) struct Within(Option<Rc<()>>);
+pub struct Within(Option<Rc<()>>);
 
 impl Within {
-    pub(super) fn current() -> Self {
+    pub fn current() -> Self {
         CURRENT.with_borrow(Self::clone)
+    }
+
+    /// Panics in any other attempt. A handle that takes more resources as it is used checks this.
+    #[inline]
+    pub fn assert_current(&self) {
+        let id = |it: &Self| it.0.as_ref().map(Rc::as_ptr);
+        assert!(CURRENT.with_borrow(id) == id(self));
     }
 }
 

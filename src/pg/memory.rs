@@ -147,7 +147,7 @@ impl<'m> Context<'m> {
     /// The same for a type with a lifetime, which `Static` names.
     ///
     /// # Safety
-    /// `Static` is used for no other type. All that the value borrows lasts as long as the context
+    /// `Static` is `T`, or is private to the caller and names no other type. All that the value borrows lasts as long as the context
     /// itself, and not only for `'m`.
     pub unsafe fn shared_borrowing<Static: 'static, T>(
         self,

@@ -33,7 +33,7 @@ pub mod text;
 mod value;
 pub mod vec;
 
-pub use attempt::{Failure, attempt, lock};
+pub use attempt::{Failure, Within, attempt, lock};
 pub use call::Call;
 pub(crate) use call::sql_function;
 pub use catalog::{

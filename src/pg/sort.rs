@@ -6,7 +6,7 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid, SortSupportData, TupleTableSlot, Tuplesortstate};
 
-use super::{Image, OwnedContext, Type, Value};
+use super::{Image, OwnedContext, Type, Value, Within};
 
 unsafe extern "C-unwind" {
     /// Declared here for its address, which pgrx's binding hides.
@@ -112,6 +112,7 @@ pub struct Tuplesort {
     _memory: OwnedContext,
     /// For what comparison functions leave behind.
     scratch: OwnedContext,
+    within: Within,
 }
 
 impl Tuplesort {
@@ -151,6 +152,7 @@ impl Tuplesort {
             room: Vec::new(),
             _memory: memory,
             scratch: OwnedContext::new(),
+            within: Within::current(),
         }
     }
 
@@ -158,6 +160,7 @@ impl Tuplesort {
     #[inline]
     pub fn put(&mut self, value: Image, tag: i64) {
         assert!(value.type_of() == self.order.of);
+        self.within.assert_current();
         let fields = [value.to_value(&mut self.room).datum(), tag.into()];
         // SAFETY: the virtual slot has two columns of these types, and the sort copies them.
         self.scratch.scratch(|_| unsafe {
@@ -172,6 +175,7 @@ impl Tuplesort {
         mut self,
         mut emit: impl FnMut(Option<Image>, i64) -> Result<(), E>,
     ) -> Result<(), E> {
+        self.within.assert_current();
         let (of, sort, output) = (self.order.of, self.sort, self.output);
         // SAFETY: the sort is live, and has had all its input.
         self.scratch.scratch(|_| unsafe { pg_sys::tuplesort_performsort(sort) });

@@ -5,8 +5,8 @@
 //! for its whole query level. Our own sort works on 64-bit keys, and does nothing if they arrive
 //! in order.
 //!
-//! So the call is changed in place into one of `inversions_ordered_count` or its like. That has
-//! the same final function, takes the keys as further arguments, and is told in a constant how
+//! So the planner's [support function](super) has the call changed in place into one of
+//! `inversions_ordered_count` or its like. That has the same final function, takes the keys as further arguments, and is told in a constant how
 //! each sorts: see [`Signature`]. It also lists the aggregates that it stands for, so that their
 //! grants are still checked when the plan runs. [`ties`] adds what keeps tied rows in order.
 //!
@@ -32,8 +32,7 @@ const RANK_FROM: f64 = 32.0;
 struct Ours<'p> {
     call: Aggref<'p>,
     signature: Signature,
-    /// Its final function.
-    last: Oid,
+    final_function: Oid,
 }
 
 /// The ordered aggregate that can take a call's place, and what it is to be told.
@@ -94,7 +93,7 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
             .zip(&replacements)
             .any(|(it, replacement)| has_keys(it) && replacement.is_none()),
         others_sort,
-        arrival: calls::own_function(calls[0].last, "inversions_arrival"),
+        row_counter: calls::own_function(calls[0].final_function, "inversions_arrival"),
     };
     let position = ties::settle(source, &needs);
 
@@ -142,10 +141,10 @@ fn may_run_elsewhere(planner: Planner) -> bool {
 impl<'p> Ours<'p> {
     /// `None` unless the call is one of ours that may be changed.
     fn new(call: Aggref<'p>) -> Option<Self> {
-        let [transition, last] = pg::functions_of(call.function())?;
+        let [transition, final_function] = pg::functions_of(call.function())?;
         let signature = Signature::of(&pg::own_symbol(transition)?)?;
         let may_change = !call.is_distinct() && pg::may_call(call.function());
-        may_change.then_some(Self { call, signature, last })
+        may_change.then_some(Self { call, signature, final_function })
     }
 
     /// A keyed call has the same answer in any order. Keys that could fail are still evaluated.
@@ -179,7 +178,11 @@ impl<'p> Ours<'p> {
         if !signature.has_room() || (ranks_keys && !may_rank) {
             return None;
         }
-        Some(Ordered { function: calls::ordered_aggregate(self.last)?, signature, ranks_keys })
+        Some(Ordered {
+            function: calls::ordered_aggregate(self.final_function)?,
+            signature,
+            ranks_keys,
+        })
     }
 
     fn use_ordered(
@@ -206,10 +209,10 @@ impl<'p> Ours<'p> {
 
     /// PostgreSQL's sort is not stable, so it is given what decides between tied rows.
     fn order_ties_by(&self, position: &Position<'p>) {
-        position.parts().for_each(|part| self.call.then_order_by(part));
-        if position.may_be_zero {
-            let values = self.signature.inputs().len();
-            self.call.arguments()[..values].iter().for_each(|&it| self.call.then_order_by(it));
+        let values = if position.may_be_zero { self.signature.inputs().len() } else { 0 };
+        for key in position.parts().chain(self.call.arguments().into_iter().take(values)) {
+            // SAFETY: `ties` has given every path the position, and the rest are arguments.
+            unsafe { self.call.then_order_by(key) };
         }
     }
 }

@@ -128,5 +128,6 @@ fn custom_path(scan: Path) -> Path {
             PlanCustomPath: Some(plan),
             ReparameterizeCustomPathByChild: None,
         });
-    scan.as_custom_scan(&METHODS.0)
+    // SAFETY: the path is a scan of a heap, whose conditions the node can test.
+    unsafe { scan.as_custom_scan(&METHODS.0) }
 }

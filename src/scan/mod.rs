@@ -11,8 +11,8 @@
 //!
 //! The `Agg` above is PostgreSQL's own, and keeps its checks of privileges, its `HAVING` and its
 //! final functions. The node returns its first row as any scan does, which makes the aggregate set
-//! up its states. It goes on returning rows until all of them are [targets](crate::aggregate::Target),
-//! and then fills them directly and reports the end of the table.
+//! up its states. Once every state [exists](crate::aggregate::Target), the node fills them directly
+//! and reports the end of the table. `planner/page_scan.rs` decides which queries get it.
 
 mod condition;
 mod feed;

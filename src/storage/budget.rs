@@ -6,7 +6,8 @@
 //!
 //! So the buffers of all states draw on one budget. A buffer grows while there is some to spare,
 //! and otherwise is written out and used again. Nothing is taken back from another state, so the
-//! groups that come first keep their rows in memory, and later ones spill in small pieces.
+//! groups that come first keep their rows in memory, and later ones spill in small pieces. Each
+//! buffer is granted a few hundred bytes even when the budget is spent.
 //!
 //! The budget belongs to the plan node, and not to a memory context, because each sorted grouping
 //! set has a context of its own. A [`Pool`](super::Pool) gives its share back when it ends.

@@ -6,6 +6,9 @@
 //! shared memory is gone. The leader then deletes the files of every `Gather` that is gone. A
 //! `Gather` that is rescanned launches new workers, and each deletes what its predecessor left.
 //!
+//! A `SharedFileSet` would see to all that, but it has to be set up in the shared memory of the
+//! `Gather`, to which an aggregate's support functions have no access.
+//!
 //! Any other process uses a set of its own, which lasts as long as its query's memory.
 
 use std::cell::Cell;
@@ -25,7 +28,7 @@ thread_local! {
     /// Whether any of them, or any that ran inside them, had workers.
     static HAD_WORKERS: Cell<bool> = const { Cell::new(false) };
     /// Whether this worker has deleted its predecessor's files.
-    static SUCCEEDED: Cell<bool> = const { Cell::new(false) };
+    static HAS_CLEANED_UP: Cell<bool> = const { Cell::new(false) };
 }
 
 /// A set of this process, with the current `temp_tablespaces`.
@@ -166,7 +169,7 @@ pub fn of(node: PlanNode) -> (FileSet, Launch) {
         let gather = (*pg_sys::MyBgworkerEntry).bgw_main_arg.value() as u32;
         Launch { gather, worker: pg_sys::ParallelWorkerNumber as u16 }
     };
-    if !SUCCEEDED.replace(true) {
+    if !HAS_CLEANED_UP.replace(true) {
         delete_files(creator_pid, |other| other == launch);
     }
     (set, launch)

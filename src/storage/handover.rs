@@ -119,6 +119,7 @@ fn delete(name: FileName) {
 }
 
 fn locate(name: FileName) -> (FileSet, CString) {
+    assert!((1..=name.tablespaces.len()).contains(&name.tablespace_count.into()));
     let set = FileSet {
         creator_pid: name.set_creator,
         number: name.set_number,

@@ -16,7 +16,7 @@ mod spool;
 pub use column_store::ColumnStore;
 pub use file_set::ParallelRun;
 pub use pool::Pool;
-pub use scratchpad::with_workspace;
+pub use scratchpad::{is_trusted, with_workspace};
 pub use serial::{Deserializer, Serializer};
 pub use spool::{Records, Spool};
 

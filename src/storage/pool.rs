@@ -13,7 +13,7 @@ use crate::pg::{Call, Context, PlanNode, vec};
 
 pub struct Pool<'m> {
     pub context: Context<'m>,
-    /// That or a context above it, which lasts from one group to the next.
+    /// For what all groups share: the query's memory if there is a plan node, and else `context`.
     pub lasting: Context<'m>,
     budget: &'m Budget,
     /// Bytes in the buffers of its own states.
@@ -52,6 +52,7 @@ impl<'m> Pool<'m> {
     /// # Safety
     /// The query of `node` outlasts `context`.
     unsafe fn in_node(context: Context<'m>, node: Option<PlanNode<'m>>) -> &'m Self {
+        struct Name;
         let lasting = node.map_or(context, PlanNode::query_memory);
         let make = || Self {
             context,
@@ -64,7 +65,7 @@ impl<'m> Pool<'m> {
         };
         // SAFETY: a pool borrows from `context` and from the query. Its budget is made before it,
         // and so is dropped after it.
-        unsafe { context.shared_borrowing::<Pool<'static>, _>(0, make) }
+        unsafe { context.shared_borrowing::<Name, _>(0, make) }
     }
 
     pub(super) fn spare(&self) -> usize {

@@ -1,6 +1,6 @@
 //! The core's [`Host`]: blocks in a temp file that lasts for one computation.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 
 use inversions_core::{Host, Workspace};
@@ -9,10 +9,28 @@ use super::BLOCK_SIZE;
 use crate::pg::temp_file::TempFile;
 use crate::pg::{self, OrRaise};
 
+thread_local! {
+    /// The address of the workspace of the innermost [`with_workspace`].
+    static CURRENT: Cell<usize> = const { Cell::new(0) };
+}
+
 /// Runs `work` with `work_mem` of memory, and a temp file if it needs one.
 pub fn with_workspace<T>(work: impl FnOnce(&Workspace) -> inversions_core::Result<T>) -> T {
+    struct Restore(usize);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            CURRENT.set(self.0);
+        }
+    }
     let scratchpad = Scratchpad(RefCell::new(None));
-    work(&Workspace::new(&scratchpad, pg::work_mem())).or_raise()
+    let ws = Workspace::new(&scratchpad, pg::work_mem());
+    let _restore = Restore(CURRENT.replace(std::ptr::from_ref(&ws).addr()));
+    work(&ws).or_raise()
+}
+
+/// Whether `ws` is from [`with_workspace`], and so gives back the bytes that were written to it.
+pub fn is_trusted(ws: &Workspace) -> bool {
+    CURRENT.get() == std::ptr::from_ref(ws).addr()
 }
 
 struct Scratchpad(RefCell<Option<TempFile>>);

@@ -119,7 +119,10 @@ impl HeapIndex<'_> {
         // the types that it takes are checked before the key is made.
         unsafe {
             get_op_opfamily_properties(op, family, false, &mut strategy, &mut left, &mut right);
-            assert!(left == input_type && pg_sys::IsBinaryCoercible(value.type_oid(), right));
+            assert!(
+                [left, right] == [input_type; 2]
+                    && pg_sys::IsBinaryCoercible(value.type_oid(), right)
+            );
             let function = pg_sys::get_opcode(op);
             pg_sys::ScanKeyInit(&mut key, at as i16 + 1, strategy as u16, function, value.datum());
         }

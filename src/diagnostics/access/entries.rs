@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
 use pgrx::pg_sys::{self, ScanDirection};
 
-use super::scan::{Fetcher, Slot};
+use super::heap_scan::{Fetcher, Slot};
 use super::{HeapIndex, Relation, Tid};
 use crate::pg::{self, BLOCK_SIZE, OwnedContext};
 use crate::storage::with_workspace;

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena;
 
 use super::Relation;
-use super::scan::Slot;
+use super::heap_scan::Slot;
 use crate::pg::{self, BLOCK_SIZE, vec};
 
 unsafe extern "C-unwind" {

@@ -18,12 +18,12 @@ mod btree;
 pub mod census;
 mod entries;
 mod grants;
+mod heap_scan;
 mod index;
 mod length;
 mod opclass;
 mod policy;
 mod rows;
-mod scan;
 mod statistics;
 mod table;
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::heap_scan::{Scan, Slot};
 use super::policy::{Filter, Policy};
-use super::scan::{Scan, Slot};
 use super::{Attribute, Relation, Table, Tid, too_old};
 use crate::pg::{Context, OwnedContext, Report, Snapshot, SqlState, Value, vec};
 

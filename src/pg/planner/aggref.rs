@@ -118,7 +118,10 @@ impl<'p> Aggref<'p> {
     }
 
     /// Adds a last key to its `ORDER BY`, ascending, unless the key's type has no order.
-    pub fn then_order_by(self, key: Expr<'p>) {
+    ///
+    /// # Safety
+    /// Every path of the source can compute the key, with its type.
+    pub unsafe fn then_order_by(self, key: Expr<'p>) {
         let Some(order) = pg::default_order(key.type_oid()) else { return };
         let mut call = self.fields();
         let number = self.entries().count() as i16 + 1;

@@ -302,7 +302,10 @@ impl<'p> Path<'p> {
     }
 
     /// A new path with the same rows, targets and costs, that `methods` turn into a plan node.
-    pub fn as_custom_scan(self, methods: &'static pg_sys::CustomPathMethods) -> Self {
+    ///
+    /// # Safety
+    /// `methods` make a node that gives the rows of this path.
+    pub unsafe fn as_custom_scan(self, methods: &'static pg_sys::CustomPathMethods) -> Self {
         let (type_, pathtype) = (NodeTag::T_CustomPath, NodeTag::T_CustomScan);
         let custom = pg_sys::CustomPath {
             path: pg_sys::Path { type_, pathtype, ..self.fields() },

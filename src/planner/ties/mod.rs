@@ -56,7 +56,7 @@ pub struct Needs<'p> {
     /// Whether it does so for another aggregate, which from version 16 sorts the input of all.
     pub others_sort: bool,
     /// The row counter, if the caller may call it.
-    pub arrival: Option<Oid>,
+    pub row_counter: Option<Oid>,
 }
 
 /// The sum of a `bigint`, if there is one, and a TID.
@@ -110,39 +110,37 @@ pub fn settle<'p>(source: Rel<'p>, needs: &Needs<'p>) -> Option<Position<'p>> {
     if let Some(tables) = Tables::of(source, &needs.tied_keys, needs.others_sort) {
         with_partitions(source).into_iter().for_each(|rel| tables.add_serial_path(rel));
         if (needs.has_call_with_keys || may_be_sorted)
-            && let Some(position) = tables.number_rows(source, needs.arrival)
+            && let Some(position) = tables.number_rows(source, needs.row_counter)
         {
             return Some(position);
         }
     }
 
-    let may_go_by_value = !needs.has_call_without_keys && needs.arrival.is_some();
+    let may_go_by_value = !needs.has_call_without_keys && needs.row_counter.is_some();
     let (mut whole, mut partial) = (source.paths(), source.partial_paths());
     partial.retain(|&path| may_go_by_value && has_no_order(path));
-    whole.retain(|&path| !is_shared(path) || (may_go_by_value && has_no_order(path)));
-    let may_be_zero = !partial.is_empty() || whole.iter().any(|&path| is_shared(path));
-    if may_be_zero && !whole.is_empty() {
+    whole.retain(|&path| !is_interleaved(path) || (may_go_by_value && has_no_order(path)));
+    let may_be_zero = !partial.is_empty() || whole.iter().any(|&path| is_interleaved(path));
+    let may_be_zero = may_be_zero && !whole.is_empty();
+    if may_be_zero {
         source.set_paths(whole, partial);
         keep_partitions_serial(source);
         planner.require(Requirement::ScansFromStart);
     } else {
         keep_serial(source);
-        if !may_be_sorted {
-            return None;
-        }
-        return Some(count_rows(source, needs.arrival?, false));
     }
-    Some(count_rows(source, needs.arrival?, true))
+    let row_counter = needs.row_counter.filter(|_| may_be_zero || may_be_sorted)?;
+    Some(count_rows(source, row_counter, may_be_zero))
 }
 
 /// Has each path number its rows as they come. If `may_be_zero`, those that workers share give zero.
-fn count_rows<'p>(source: Rel<'p>, arrival: Oid, may_be_zero: bool) -> Position<'p> {
+fn count_rows<'p>(source: Rel<'p>, row_counter: Oid, may_be_zero: bool) -> Position<'p> {
     let planner = source.planner();
     let ids = Placeholders::new(planner, true);
-    let counted = ids.holding(planner, planner.call(arrival, &[]), planner.zero_tid());
+    let counted = ids.holding(planner, planner.call(row_counter, &[]), planner.zero_tid());
     let zero = ids.holding(planner, planner.bigint(0), planner.zero_tid());
     for rel in with_partitions(source) {
-        let goes_by_value = |path| may_be_zero && rel.id() == source.id() && is_shared(path);
+        let goes_by_value = |path| may_be_zero && rel.id() == source.id() && is_interleaved(path);
         // SAFETY: the contents need no column, and both lists come from the same placeholders.
         let number = |path: Path<'p>, is_zero| unsafe {
             path.projecting(if is_zero { &zero } else { &counted })
@@ -171,11 +169,11 @@ fn keep_partitions_serial(source: Rel) {
 
 fn keep_serial_paths(rel: Rel) {
     let mut paths = rel.paths();
-    if paths.iter().all(|&path| is_shared(path)) {
+    if paths.iter().all(|&path| is_interleaved(path)) {
         // A subquery was planned with workers, and that cannot be undone.
         rel.planner().require(Requirement::NoWorkers);
     } else {
-        paths.retain(|&path| !is_shared(path));
+        paths.retain(|&path| !is_interleaved(path));
     }
     rel.set_paths(paths, Vec::new());
 }
@@ -194,7 +192,7 @@ fn with_partitions(rel: Rel<'_>) -> Vec<Rel<'_>> {
 /// The cheapest path of `rel` that has no workers and passes `test`.
 fn cheapest_serial<'p>(rel: Rel<'p>, test: impl Fn(Path<'p>) -> bool) -> Option<Path<'p>> {
     let paths = rel.paths().into_iter();
-    let fit = paths.filter(|&it| !it.is_parameterized() && !is_shared(it) && test(it));
+    let fit = paths.filter(|&it| !it.is_parameterized() && !is_interleaved(it) && test(it));
     fit.min_by(|a, b| a.cost().order(b.cost()))
 }
 
@@ -210,7 +208,7 @@ fn reaches(path: Path, test: fn(Path) -> bool) -> bool {
 }
 
 /// Whether the order of its rows depends on how processes or servers take turns.
-fn is_shared(path: Path) -> bool {
+fn is_interleaved(path: Path) -> bool {
     reaches(path, |it| match it.kind() {
         NodeTag::T_Gather | NodeTag::T_GatherMerge => true,
         NodeTag::T_Append => it.inputs().into_iter().any(Path::is_asynchronous),

@@ -9,7 +9,7 @@
 use hashbrown::HashMap;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::{Placeholders, Position, cheapest_serial, is_shared, with_partitions};
+use super::{Placeholders, Position, cheapest_serial, is_interleaved, with_partitions};
 use crate::pg::planner::{Member, Path, Rel, Settings, SortKey};
 use crate::pg::{self, Expr};
 
@@ -91,10 +91,10 @@ impl<'p> Tables<'p> {
 
     /// Keeps the paths of `source` that fit, and has them give each row's position. `None`, with
     /// the paths as they were, if that cannot be done.
-    pub fn number_rows(self, source: Rel<'p>, arrival: Option<Oid>) -> Option<Position<'p>> {
+    pub fn number_rows(self, source: Rel<'p>, row_counter: Option<Oid>) -> Option<Position<'p>> {
         let planner = source.planner();
         let counts_rows = self.0.values().any(|it| matches!(it.order, Some(ScanOrder::Index(..))));
-        let arrival = if counts_rows { Some(planner.call(arrival?, &[])) } else { None };
+        let row_counter = if counts_rows { Some(planner.call(row_counter?, &[])) } else { None };
         let mut kept = Vec::new();
         for rel in with_partitions(source) {
             let (mut whole, mut partial) = (rel.paths(), rel.partial_paths());
@@ -107,7 +107,7 @@ impl<'p> Tables<'p> {
         }
 
         let ids = Placeholders::new(planner, counts_rows || self.0.len() > 1);
-        let mut numbering = Numbering { tables: self, ids, arrival, done: HashMap::new() };
+        let mut numbering = Numbering { tables: self, ids, row_counter, done: HashMap::new() };
         for (rel, whole, partial) in kept {
             for &path in whole.iter().chain(&partial) {
                 numbering.add_to(path);
@@ -160,7 +160,7 @@ impl<'p> Tables<'p> {
     fn follow_sorted_path(&mut self, source: Rel<'p>, must_sort: bool) {
         let planner = source.planner();
         let mut sorted = source.paths();
-        sorted.retain(|&path| path.is_sorted_for_grouping() && !is_shared(path));
+        sorted.retain(|&path| path.is_sorted_for_grouping() && !is_interleaved(path));
         if sorted.is_empty() {
             return;
         }
@@ -254,7 +254,7 @@ struct Numbering<'p> {
     tables: Tables<'p>,
     ids: Placeholders,
     /// A call of the row counter, if any table needs it.
-    arrival: Option<Expr<'p>>,
+    row_counter: Option<Expr<'p>>,
     /// The targets that each path or subquery has been given, by its ID. Paths share their inputs.
     done: HashMap<usize, Vec<Expr<'p>>>,
 }
@@ -284,9 +284,9 @@ impl<'p> Numbering<'p> {
     fn scan_targets(&self, scan: Path<'p>) -> Vec<Expr<'p>> {
         let (table, planner) = (&self.tables.0[&scan.rel().id()], scan.rel().planner());
         let start = planner.bigint(table.number << TABLE_SHIFT);
-        let (base, tid) = match (table.order, self.arrival) {
-            (Some(ScanOrder::Index(..)), Some(arrival)) => {
-                (planner.call(pg_sys::F_INT8PL.into(), &[start, arrival]), planner.zero_tid())
+        let (base, tid) = match (table.order, self.row_counter) {
+            (Some(ScanOrder::Index(..)), Some(row_counter)) => {
+                (planner.call(pg_sys::F_INT8PL.into(), &[start, row_counter]), planner.zero_tid())
             }
             // Such a scan has no TID to give, and is here only if the table has no tied rows.
             _ if scan.kind() == NodeTag::T_IndexOnlyScan => (start, planner.zero_tid()),

@@ -177,6 +177,7 @@ pub struct ValueTape<'w> {
 
 impl<'w> ValueTape<'w> {
     pub fn new(ws: &'w Workspace, of: Type, expected_bytes: u64) -> Result<Self> {
+        assert!(crate::storage::is_trusted(ws));
         Ok(Self { bytes: Tape::new(ws, expected_bytes)?, of })
     }
 

@@ -50,9 +50,10 @@ pub struct Sample<'m> {
     /// How many are on each page that was read.
     per_page: Vec<u16>,
     pub bytes: u64,
+    /// The bytes of the longest value, and whether any is toasted or longer than [`WIDE`].
     pub widest: usize,
     pub is_wide: bool,
-    /// Whether one is too large for `minmax_multi` to be built.
+    /// Whether any value is too large for `minmax_multi` to be built.
     pub is_vast: bool,
 }
 

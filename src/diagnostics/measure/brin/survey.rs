@@ -34,7 +34,8 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// A survey of each column, at every size, from one sample.
+    /// A survey of each column, at every size, from one sample. Each query selects `fraction` of
+    /// the values, or one value if that is 0.
     pub fn of_all(
         heaps: &[&Heap],
         wanted: &[Wanted],

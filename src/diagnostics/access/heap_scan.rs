@@ -7,12 +7,13 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid, ScanDirection, ScanOptions, TupleTableSlot};
 
 use super::{Heap, Tid};
-use crate::pg::{self, Context};
+use crate::pg::{self, Context, Within};
 
 /// A slot for a heap's rows. It is lent out only while it holds one.
 pub struct Slot<'a> {
     raw: *mut TupleTableSlot,
     pub(super) heap: Oid,
+    within: Within,
     _lasts: PhantomData<&'a TupleTableSlot>,
 }
 
@@ -21,7 +22,7 @@ impl<'a> Slot<'a> {
         // SAFETY: the relation stays open, and the context alive, for as long as the slot.
         let raw =
             context.enter(|| unsafe { pg_sys::table_slot_create(heap.relation.raw(), null_mut()) });
-        Self { raw, heap: heap.relation.oid(), _lasts: PhantomData }
+        Self { raw, heap: heap.relation.oid(), within: Within::current(), _lasts: PhantomData }
     }
 
     pub(super) fn raw(&self) -> *mut TupleTableSlot {
@@ -68,6 +69,7 @@ impl<'a> Scan<'a> {
 
     pub fn start(&mut self, pages: &Range<u64>) {
         assert!(pages.start < pages.end && pages.end <= self.pages);
+        self.slot.within.assert_current();
         let (start, count) = (pages.start as u32, (pages.end - pages.start) as u32);
         // SAFETY: the scan has just been reset when its limits are set. They are within the heap,
         // which cannot shrink under our lock.
@@ -80,6 +82,7 @@ impl<'a> Scan<'a> {
     #[inline]
     pub fn next_row(&mut self) -> Option<&Slot<'a>> {
         pg::poll();
+        self.slot.within.assert_current();
         let direction = ScanDirection::ForwardScanDirection;
         // SAFETY: the scan is live, and the slot is for its table.
         unsafe { pg_sys::heap_getnextslot(self.raw, direction, self.slot.raw) }
@@ -115,6 +118,7 @@ impl<'a> Fetcher<'a> {
     #[inline]
     pub fn fetch(&mut self, tid: Tid) -> Option<&Slot<'a>> {
         pg::poll();
+        self.slot.within.assert_current();
         let (snapshot, slot) = (self.heap.snapshot.raw(), self.slot.raw);
         // SAFETY: the fetcher is live, the slot is for its table, and the table has the page. The
         // function checks the offset, so it does no harm if the row has been vacuumed away since.
