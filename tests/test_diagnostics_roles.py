@@ -112,8 +112,9 @@ def test_settings_do_not_change_a_predicate(db):
 
 
 def test_an_operator_class_of_another_type(db):
+    # Without the INCLUDE, building this index fails one of PostgreSQL's own assertions.
     db.run("""CREATE TABLE padded AS SELECT ('x' || repeat(' ', v % 3))::varchar s FROM t;
-              CREATE INDEX i ON padded (s bpchar_ops)""")
+              CREATE INDEX i ON padded (s bpchar_ops) INCLUDE (s)""")
     assert db.value("SELECT ratio FROM index_clustering('i')") == 1
 
 

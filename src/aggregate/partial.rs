@@ -2,7 +2,7 @@
 //!
 //! Within one query, it travels as it lies in memory, and a large one as the name of a file. Any
 //! other caller, such as Citus, may take the bytes to another server, and gets the
-//! [portable](super::portable) form.
+//! [portable] form.
 
 use inversions_core::Accuracy;
 use inversions_wire::{self as wire, Header};
