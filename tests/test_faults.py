@@ -21,7 +21,7 @@ FAMILIES = {
     "ordered": "SELECT inversion_ratio({v} ORDER BY -id) FROM t",
     "keyed": "SELECT inversion_count({v}, k) FROM t",
     "paged in parallel": "SELECT inversion_count({v} ORDER BY k DESC) FROM t WHERE id > 0",
-    "sampled rows": "SELECT approx_inversion_count({v}, 0.2, 0.1 ORDER BY k) FROM t",
+    "sampled rows": "SELECT approx_inversion_count({v}::text, 0.2, 0.1 ORDER BY k) FROM t",
     "dominance": "SELECT dominance_count({v}, k) FROM t",
     "estimate": "SELECT approx_inversion_count({v}, 0.2, 0.1) FROM t",
     "kendall": "SELECT kendall_tau({v}, k) FROM t",
