@@ -103,6 +103,8 @@ for_servers() {
         micromamba create --quiet --yes --prefix "$PWD/target/servers/${version%.*}" \
             --override-channels --channel conda-forge "postgresql=$version" >&2
     done
+    # The headers of 18 ask for this one, which glibc has since folded into locale.h.
+    echo '#include <locale.h>' >target/servers/18/include/server/xlocale.h
     touch target/servers/complete
 }
 
