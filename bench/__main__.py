@@ -3,7 +3,18 @@
 import argparse
 from collections.abc import Callable
 
-from bench import advice, brin, core, diagnostics, ordered, ranks, resources, sketches, speed
+from bench import (
+    advice,
+    brin,
+    core,
+    dashboard,
+    diagnostics,
+    ordered,
+    ranks,
+    resources,
+    sketches,
+    speed,
+)
 from bench.report import Report
 from bench.tables import Tables
 from harness import Cluster
@@ -16,6 +27,7 @@ SECTIONS: dict[str, Section] = {
     "calibration": core.calibration,
     "scan": speed.scan,
     "ordered": ordered.over_sum,
+    "dashboard": dashboard.dashboard,
     "first": ordered.first_query,
     "keys": ordered.over_postgres,
     "estimates": ordered.estimates,

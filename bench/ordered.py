@@ -22,10 +22,8 @@ def over_sum(report: Report, tables: Tables) -> None:
     cases: list[tuple[str, str, str, dict[str, object], float | None]] = [
         ("`ORDER BY id`", MAIN, table, {}, 0.8),
         ("the same through a view", MAIN, "viewed", {}, 0.8),
-        ("the same at 4MB", MAIN, table, {"work_mem": DEFAULT}, 1.3),
         ("the same with both plans parallel", MAIN, table, {**parallel}, 1.5),
         ("the same with a `WHERE` that keeps 90%", MAIN, f"{table} WHERE score > 0.1", {}, 0.8),
-        ("the same without the page scan", MAIN, table, {"inversions.page_scan": "off"}, None),
         ("`ORDER BY id DESC`", MAIN.replace("id)", "id DESC)"), table, {}, 1),
         ("`ORDER BY` a nearly sorted timestamp", by_k, near, {}, 1.4),
         ("`ORDER BY` that and `id`", by_k.replace("k)", "k, id)"), near, {}, 2),

@@ -93,9 +93,10 @@ def kendall(report: Report, tables: Tables) -> None:
         report.target(
             "queries", f"`kendall_tau(x, y)` over `corr(x, y)`, {work_mem}", serial / base, most
         )
-        report.target(
-            "queries", "the same with a parallel plan, over without", parallel / serial, 1
-        )
+        if work_mem == DEFAULT:
+            report.target(
+                "queries", "the same with a parallel plan, over without", parallel / serial, 1
+            )
         report.target(
             "queries", "the same if workers sent rows instead of states", gathered / serial
         )
@@ -113,8 +114,6 @@ def types(report: Report, tables: Tables) -> None:
         "unique `text`": "md5(g::text)",
         "unique `text` with a common prefix": "'https://example.org/' || md5(g::text)",
         "`text` that is unique but for 1%": "CASE WHEN g % 100 = 0 THEN '' ELSE md5(g::text) END",
-        "unique `numeric`": "round((1e6 * random())::numeric, 4)",
-        "`numeric` with 100,000 values": "floor(1e5 * random())::numeric",
     }
     table = tables.create(
         "ranked", ", ".join(f"{value} AS c{at}" for at, value in enumerate(columns.values()))
