@@ -57,6 +57,20 @@ impl<'c> Arguments<'c> {
             true => window_arguments(call, signature.form),
             false => aggregate_arguments(call),
         };
+        let mut found = Self::new(signature, &expressions, call.collation(), context);
+        if signature.form == Form::Keyed {
+            found.suspect = mistakes::may_be_epsilon(call, expressions[1]);
+        }
+        found
+    }
+
+    /// `shared` is the collation of the call as a whole.
+    pub fn new(
+        signature: Signature,
+        expressions: &[Expr],
+        shared: Oid,
+        context: Context<'c>,
+    ) -> Self {
         let argument = |number: u8| expressions[usize::from(number) - 1];
         let inputs = signature.inputs();
         if inputs.iter().all(|it| it.argument > PREAMBLE) {
@@ -74,19 +88,15 @@ impl<'c> Arguments<'c> {
             let [blue, red] = [0, 1].map(|at| argument(inputs[at].argument).type_oid());
             // Two literals without a type have no collation either.
             let is_untyped = [red, blue] == [pg_sys::UNKNOWNOID; 2];
-            let collation =
-                if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { call.collation() };
+            let collation = if is_untyped { pg_sys::DEFAULT_COLLATION_OID } else { shared };
             let common = common_type([red, blue]);
             colour = Some(Column::new(common, collation));
             found.conversions = [blue, red].map(|from| Conversion::new(from, common, context));
         }
-        if signature.form == Form::Keyed {
-            found.suspect = mistakes::may_be_epsilon(call, expressions[1]);
-        }
         // Simplifying an expression can lose its collation, which the call's own keeps. That is
         // the argument's too, unless a value and a key each have one.
         let given = inputs.iter().filter(|it| it.nulls == Nulls::SkipRow);
-        let is_shared = (signature.form == Form::Keyed && call.collation() == Oid::INVALID)
+        let is_shared = (signature.form == Form::Keyed && shared == Oid::INVALID)
             || given.filter(|it| argument(it.argument).collation() != Oid::INVALID).count() > 1;
         for (field, input) in found.fields.iter_mut().zip(inputs) {
             let expression = argument(input.argument);
@@ -97,7 +107,7 @@ impl<'c> Arguments<'c> {
                     Column::fixed(Kind::Bool)
                 }
                 (type_oid, own, Nulls::SkipRow) if !is_shared && own != Oid::INVALID => {
-                    Column::new(type_oid, call.collation())
+                    Column::new(type_oid, shared)
                 }
                 (type_oid, own, _) => Column::new(type_oid, own),
             };
@@ -121,22 +131,29 @@ fn check_fixed_types<'c>(signature: &Signature, argument: impl Fn(u8) -> Expr<'c
     }
 }
 
-/// The signature, once it is known that the caller may call the aggregates that this one stands
-/// for. A plan can be run by another role than it was made for.
+/// The signature that the preamble gives, once the rest of that has been checked.
 fn read_preamble(call: Call) -> Signature {
     let node = call.aggregate_node();
     let (Some(originals), Some(words), false) = (call.value(1), call.text(2), node.is_window())
     else {
         refuse_preamble()
     };
-    let originals: Vec<Oid> = (originals.elements(call.memory()).into_iter())
-        .map(|original| original.map_or_else(|| refuse_preamble(), Value::get))
-        .collect();
     let last = call.argument_count() as u8 - 1;
     let signature = Signature::parse(&words, last).unwrap_or_else(|| refuse_preamble());
-    originals.iter().for_each(|&original| pg::require_execute(original));
+    let state = call.aggregate().and_then(|it| it.state);
+    let sharers = node.aggregates().into_iter().filter(|it| it.state == state);
+    let sharers: Vec<Oid> = sharers.map(|it| it.function).collect();
+    check_originals(originals, &signature, &sharers, call.memory());
+    signature
+}
 
-    // Each call that shares this state has to stand for one of them.
+/// Raises an error unless the caller may call the `originals`, and each of the ordered aggregates
+/// that share a state stands for one of them. A plan can be run by another role than it was made for.
+pub fn check_originals(originals: Value, signature: &Signature, sharers: &[Oid], memory: Context) {
+    let originals: Vec<Oid> = (originals.elements(memory).into_iter())
+        .map(|original| original.map_or_else(|| refuse_preamble(), Value::get))
+        .collect();
+    originals.iter().for_each(|&original| pg::require_execute(original));
     let stands_for = |ordered: Oid, original: Oid| {
         let [transition, last] = pg::functions_of(original)?;
         let known = Signature::of(&pg::own_symbol(transition)?)?;
@@ -144,13 +161,11 @@ fn read_preamble(call: Call) -> Signature {
             && known.accuracy.is_some() == signature.accuracy.is_some();
         Some(is_alike && last == pg::functions_of(ordered)?[1])
     };
-    let state = call.aggregate().and_then(|it| it.state);
-    for sharer in node.aggregates().into_iter().filter(|it| it.state == state) {
-        if !originals.iter().any(|&original| stands_for(sharer.function, original) == Some(true)) {
+    for &sharer in sharers {
+        if !originals.iter().any(|&original| stands_for(sharer, original) == Some(true)) {
             refuse_preamble();
         }
     }
-    signature
 }
 
 fn refuse_preamble() -> ! {

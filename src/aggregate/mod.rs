@@ -1,6 +1,7 @@
 //! The support functions of the aggregates, which `sql/` puts together.
 
 mod arguments;
+mod batch;
 mod conversion;
 mod coordinates;
 mod finals;
@@ -12,10 +13,9 @@ mod signature;
 mod sketch;
 mod state;
 mod statistics;
-mod target;
 mod transition;
 mod window;
 
+pub use batch::{BatchCall, Sender};
 pub use conversion::widening;
 pub use signature::{Input, ORDERED, PREAMBLE, Signature};
-pub use target::Target;

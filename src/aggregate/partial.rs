@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Datum};
 use super::finals::function_of_state;
 use super::portable;
 use super::state::State;
-use crate::pg::{self, Call, Report, SqlState, Value, sql_function};
+use crate::pg::{self, Call, Context, Report, SqlState, Value, sql_function};
 use crate::rows::{Column, Field, Form, MAX_WORDS, Nulls, Rows, Shape};
 use crate::storage::{Deserializer, Serializer};
 
@@ -30,31 +30,38 @@ sql_function!(unsafe inversions_combine, combine);
 
 fn serialize<'c>(call: Call<'c>, state: Option<&mut State>) -> Option<Value<'c>> {
     let state = state?;
-    let accuracy = state.accuracy.map(|it| (it.epsilon, it.delta));
     if !call.aggregate_node().splits(pg_sys::AGGSPLITOP_SERIALIZE) {
+        let accuracy = state.accuracy.map(|it| (it.epsilon, it.delta));
         let bytes = portable::export(&state.rows, state.skipped, accuracy);
-        return Some(bytea(call, bytes.len() as u64, |out| out.copy_from_slice(&bytes)));
+        return Some(bytea(call.memory(), bytes.len() as u64, |out| out.copy_from_slice(&bytes)));
     }
-    let (shape, mut serial) =
-        (state.rows.shape, Serializer::new(!fits_in_message(call, &state.rows)));
-    serial.put(&(
-        state.skipped,
-        accuracy,
-        shape.form as usize,
-        shape.has_position,
-        shape.fields.len(),
-    ));
+    let (origin, uses_files) = (state.rows.origin(), !fits_in_message(call, &state.rows));
+    let State { rows, skipped, accuracy, .. } = state;
+    Some(to_message(rows, *skipped, *accuracy, origin, uses_files, call.memory()))
+}
+
+/// The serial form of a state, for [`combine`] in the same query.
+pub fn to_message<'m>(
+    rows: &mut Rows,
+    skipped: u64,
+    accuracy: Option<Accuracy>,
+    origin: i64,
+    uses_files: bool,
+    memory: Context<'m>,
+) -> Value<'m> {
+    let (shape, mut serial) = (rows.shape, Serializer::new(uses_files));
+    let accuracy = accuracy.map(|it| (it.epsilon, it.delta));
+    serial.put(&(skipped, accuracy, shape.form as usize, shape.has_position, shape.fields.len()));
     for field in shape.fields {
-        let (type_oid, collation) =
-            (field.column.of.oid().to_u32(), field.column.collation.to_u32());
-        let column = field
-            .column
-            .kind
-            .map_or(wire::Column::Local { type_oid, collation }, wire::Column::Fixed);
-        serial.put(&(column, field.descending, field.nulls as usize));
+        serial.put(&(describe(field.column), field.descending, field.nulls as usize));
     }
-    state.rows.send(&mut serial);
-    Some(bytea(call, serial.len(), |out| serial.write(out)))
+    rows.send(origin, &mut serial);
+    bytea(memory, serial.len(), |out| serial.write(out))
+}
+
+fn describe(column: Column) -> wire::Column<'static> {
+    let (type_oid, collation) = (column.of.oid().to_u32(), column.collation.to_u32());
+    column.bare_kind().map_or(wire::Column::Local { type_oid, collation }, wire::Column::Fixed)
 }
 
 fn fits_in_message(call: Call, rows: &Rows) -> bool {
@@ -67,13 +74,13 @@ fn fits_in_message(call: Call, rows: &Rows) -> bool {
 }
 
 /// A `bytea` of the bytes that `fill` writes.
-fn bytea(call: Call<'_>, len: u64, fill: impl FnOnce(&mut [u8])) -> Value<'_> {
+fn bytea(memory: Context<'_>, len: u64, fill: impl FnOnce(&mut [u8])) -> Value<'_> {
     if len as usize + pg_sys::VARHDRSZ >= 1 << 30 {
         let message =
             format!("partial state of {len} bytes is too large to send to another server");
         Report::new(SqlState::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message).raise();
     }
-    Value::bytea(call.memory(), len as usize, fill)
+    Value::bytea(memory, len as usize, fill)
 }
 
 /// A message. It goes straight to [`combine`], which is what reads the rows.
@@ -84,11 +91,16 @@ enum Received<'a> {
 }
 
 /// Returns a `Received`, which lasts for the row.
-fn deserialize(call: Call) -> Option<Datum> {
+///
+/// # Safety
+/// The first argument is a `bytea`.
+unsafe fn deserialize(call: Call) -> Option<Datum> {
     let is_from_query = call.aggregate_node().splits(pg_sys::AGGSPLITOP_DESERIALIZE);
-    let message = call.value(0)?.contents(call.memory());
     // SAFETY: a node that deserializes is given only what another node of its query serialized.
-    let serial = is_from_query.then(|| unsafe { Deserializer::new(message) }).flatten();
+    let (message, serial) = unsafe {
+        let message = Value::new(pg_sys::BYTEAOID, call.datum(0)?).contents(call.memory());
+        (message, is_from_query.then(|| Deserializer::new(message)).flatten())
+    };
     let received = serial.map(Received::Serial).unwrap_or_else(|| match Header::decode(message) {
         Ok((header, body)) if header.is_portable() => Received::Portable(header, body),
         Ok(_) => portable::invalid("it was made for use within one query"),
@@ -106,6 +118,7 @@ unsafe fn combine(call: Call) -> Option<Datum> {
         let Some(received) = call.datum(1) else { return call.datum(0) };
         (state, *received.cast_mut_ptr::<Received>())
     };
+    let known = state.as_ref().map_or(&[][..], |state| state.rows.shape.fields);
     let join = |shape: Shape, skipped: u64, accuracy: Option<(f64, f64)>| {
         let accuracy = accuracy.map(|(epsilon, delta)| Accuracy { epsilon, delta });
         let state = state.unwrap_or_else(|| State::create(call, shape, accuracy));
@@ -127,9 +140,13 @@ unsafe fn combine(call: Call) -> Option<Datum> {
             let (skipped, accuracy, form, has_position, len): (_, _, usize, _, usize) =
                 serial.take();
             let mut fields = [Field::position(); MAX_WORDS];
-            for field in &mut fields[..len] {
+            for (at, field) in fields[..len].iter_mut().enumerate() {
                 let (column, descending, nulls): (_, _, usize) = serial.take();
                 let column = match column {
+                    // This spares the look-ups for all but a group's first state.
+                    _ if known.get(at).is_some_and(|it| describe(it.column) == column) => {
+                        known[at].column
+                    }
                     wire::Column::Local { type_oid, collation } => {
                         Column::new(type_oid.into(), collation.into())
                     }

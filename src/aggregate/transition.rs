@@ -8,7 +8,6 @@ use pgrx::pg_sys::Datum;
 use super::arguments::Arguments;
 use super::signature::Signature;
 use super::state::State;
-use super::target;
 use crate::pg::{Call, Report, sql_function, text};
 use crate::rows::{Form, MAX_WORDS};
 
@@ -116,18 +115,21 @@ fn first_state<'c>(call: Call<'c>, arguments: &Arguments) -> &'c mut State<'c> {
     let state = State::create(call, arguments.shape(), accuracy);
     state.signature = arguments.signature;
     state.converts = arguments.conversions.iter().any(Option::is_some);
-    // SAFETY: the state was just made for this call.
-    unsafe { target::offer(call, state) };
     state
 }
 
 #[inline(always)]
 fn accuracy(call: Call, signature: &Signature) -> Option<Accuracy> {
+    Some(checked_accuracy(parameters(call, signature, signature.accuracy?)))
+}
+
+/// Raises an error unless both are between 0 and 1.
+#[inline(always)]
+pub fn checked_accuracy([epsilon, delta]: [Option<f64>; 2]) -> Accuracy {
     let check = |name, value: Option<f64>| {
         value.filter(|&value| value > 0.0 && value < 1.0).unwrap_or_else(|| {
             Report::bad_parameter(name, value.map(text::float), "strictly between 0 and 1").raise()
         })
     };
-    let [epsilon, delta] = parameters(call, signature, signature.accuracy?);
-    Some(Accuracy { epsilon: check("epsilon", epsilon), delta: check("delta", delta) })
+    Accuracy { epsilon: check("epsilon", epsilon), delta: check("delta", delta) }
 }

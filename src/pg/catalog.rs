@@ -69,18 +69,35 @@ pub fn transitions_of(aggregate: Oid) -> Option<[Oid; 2]> {
     functions_at(aggregate, [4, 9])
 }
 
-/// By their columns' numbers in `pg_aggregate`, for which pgrx has no binding.
-fn functions_at(aggregate: Oid, columns: [i16; 2]) -> Option<[Oid; 2]> {
-    let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
+/// Its combine, serial and deserial function. Those that it lacks are invalid.
+pub fn partial_functions_of(aggregate: Oid) -> Option<[Oid; 3]> {
+    functions_at(aggregate, [6, 7, 8])
+}
+
+fn functions_at<const N: usize>(aggregate: Oid, columns: [i16; N]) -> Option<[Oid; N]> {
+    let mut functions = [Oid::INVALID; N];
+    for (function, column) in functions.iter_mut().zip(columns) {
+        *function = aggregate_field(aggregate, column, |it| Oid::from(it.value() as u32))?;
+    }
+    Some(functions)
+}
+
+/// What `read` makes of a field of `pg_aggregate`, for which pgrx has no binding. `None` if it is
+/// NULL, or there is no such aggregate.
+pub(super) fn aggregate_field<T>(
+    aggregate: Oid,
+    column: i16,
+    read: impl FnOnce(pg_sys::Datum) -> T,
+) -> Option<T> {
+    let (cache, mut is_null) = (pg_sys::SysCacheIdentifier::AGGFNOID as i32, false);
     // SAFETY: the row is read before it is released.
     unsafe {
         let row =
             Some(pg_sys::SearchSysCache1(cache, aggregate.into())).filter(|it| !it.is_null())?;
-        let functions = columns.map(|at| {
-            Oid::from(pg_sys::SysCacheGetAttr(cache, row, at, &mut false).value() as u32)
-        });
+        let field = pg_sys::SysCacheGetAttr(cache, row, column, &mut is_null);
+        let found = (!is_null).then(|| read(field));
         pg_sys::ReleaseSysCache(row);
-        Some(functions)
+        found
     }
 }
 

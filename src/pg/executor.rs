@@ -18,6 +18,9 @@ pub struct AggregateCall<'q> {
     pub arguments: Vec<Expr<'q>>,
     /// Calls in an `Agg` that have the same number share a transition state.
     pub state: Option<i32>,
+    /// These two are given only for a call in an `Agg`.
+    pub state_type: Oid,
+    pub filter: Option<Expr<'q>>,
 }
 
 impl AggregateCall<'_> {
@@ -25,15 +28,18 @@ impl AggregateCall<'_> {
     /// `call` is in a plan that outlasts the result.
     pub(super) unsafe fn of(call: &pg_sys::Aggref) -> Self {
         // SAFETY: an aggregate's arguments are target entries, each with an expression.
-        let arguments = unsafe {
+        let (arguments, filter) = unsafe {
             let given = pointers::<TargetEntry>(call.args).filter(|entry| !entry.resjunk);
-            given.map(|entry| Expr::from_raw(entry.expr)).collect()
+            let filter = (!call.aggfilter.is_null()).then(|| Expr::from_raw(call.aggfilter));
+            (given.map(|entry| Expr::from_raw(entry.expr)).collect(), filter)
         };
         Self {
             function: call.aggfnoid,
             collation: call.inputcollid,
             arguments,
             state: Some(call.aggtransno),
+            state_type: call.aggtranstype,
+            filter,
         }
     }
 }
@@ -97,6 +103,8 @@ impl<'q> PlanNode<'q> {
                     collation: it.inputcollid,
                     arguments: Expr::all_in(it.args).collect(),
                     state: None,
+                    state_type: Oid::INVALID,
+                    filter: None,
                 });
             plain.map(|it| AggregateCall::of(it)).chain(windowed).collect()
         }

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
 
-use super::{any_node, cast, raw_pointers, text};
+use super::{AggregateCall, Value, any_node, cast, raw_pointers, text, vec};
 
 /// An expression whose memory lasts for `'a`.
 #[derive(Clone, Copy)]
@@ -50,6 +50,25 @@ impl<'a> Expr<'a> {
         unsafe { cast(self.raw(), NodeTag::T_Var).copied() }
     }
 
+    /// Copies of all the `Var`s in it. Subqueries are not entered.
+    pub fn vars(self) -> Vec<pg_sys::Var> {
+        let mut found = Vec::new();
+        // SAFETY: the walker takes any expression, and passes its nodes.
+        unsafe {
+            any_node(self.raw(), &mut |node| {
+                cast(node, NodeTag::T_Var).inspect(|&&var| vec::push(&mut found, var));
+                false
+            })
+        };
+        found
+    }
+
+    /// The call, if this is an `Aggref`.
+    pub fn aggregate(self) -> Option<AggregateCall<'a>> {
+        // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
+        unsafe { cast(self.raw(), NodeTag::T_Aggref).map(|call| AggregateCall::of(call)) }
+    }
+
     /// What a `PlaceHolderVar` stands for. Any other expression stands for itself.
     pub fn contents(self) -> Self {
         // SAFETY: the tag is that of the type, whose `phexpr` is part of the same tree.
@@ -59,14 +78,21 @@ impl<'a> Expr<'a> {
         }
     }
 
-    /// The value, if this is a `text` constant that is not NULL.
-    pub fn text_constant(self) -> Option<String> {
-        // SAFETY: the tag is that of the type, and the value's type is checked before it is read.
+    /// The value, if this is a constant that is not NULL.
+    pub fn constant(self) -> Option<Value<'a>> {
+        // SAFETY: the tag is that of the type, whose value is part of the same tree.
         unsafe {
             let constant = cast::<pg_sys::Const>(self.raw(), NodeTag::T_Const)?;
-            let is_text = constant.consttype == pg_sys::TEXTOID && !constant.constisnull;
-            is_text.then(|| text::from_datum(constant.constvalue))
+            let value = || Value::new(super::base_type(constant.consttype), constant.constvalue);
+            (!constant.constisnull).then(value)
         }
+    }
+
+    /// The same for a `text`.
+    pub fn text_constant(self) -> Option<String> {
+        let value = self.constant().filter(|it| it.type_oid() == pg_sys::TEXTOID)?;
+        // SAFETY: the value's type has been checked.
+        Some(unsafe { text::from_datum(value.datum()) })
     }
 
     /// The operand, if this only gives it another type with the same form.

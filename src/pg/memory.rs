@@ -40,6 +40,12 @@ impl<'m> Context<'m> {
         self.0
     }
 
+    /// The bytes that it has taken from the system, without its children's.
+    pub fn size(self) -> usize {
+        // SAFETY: this context is alive.
+        unsafe { (*self.0).mem_allocated }
+    }
+
     /// Runs `body` with this as the current context.
     #[inline]
     pub fn enter<T>(self, body: impl FnOnce() -> T) -> T {

@@ -6,6 +6,7 @@
 
 mod allocator;
 mod attempt;
+pub mod batch;
 mod call;
 mod catalog;
 mod caught;
@@ -38,7 +39,7 @@ pub use call::Call;
 pub(crate) use call::sql_function;
 pub use catalog::{
     base_type, comparison, default_order, find_function, find_row, function_name, functions_of,
-    is_distributed, own_symbol, transitions_of,
+    is_distributed, own_symbol, partial_functions_of, transitions_of,
 };
 pub use caught::reserve_memory;
 pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll};

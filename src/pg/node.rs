@@ -60,10 +60,14 @@ pub fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
 
 type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 
-// Declared here because its name differs between versions.
+type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+
+// Declared here because their names differ between versions.
 unsafe extern "C-unwind" {
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
     fn expression_tree_walker(_: *mut Node, _: Walker, context: *mut c_void) -> bool;
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
+    fn expression_tree_mutator(_: *mut Node, _: Mutator, context: *mut c_void) -> *mut Node;
 }
 
 /// Whether `test` holds for any node of `expression`, outermost first. Subqueries are not entered.
@@ -83,6 +87,31 @@ pub unsafe fn any_node(expression: *mut Node, mut test: &mut dyn FnMut(*mut Node
     // SAFETY: the walker takes any expression or list. The closure owns nothing.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(expression, (&raw mut test).cast())) }
 }
+
+/// A copy of `expression` in the current context, in which each outermost node that `replace`
+/// gives another for is that other.
+///
+/// # Safety
+/// `expression` is an expression, and a replacement is one of the same type.
+pub unsafe fn replace_nodes(expression: *mut Node, mut replace: &mut Replace) -> *mut Node {
+    unsafe extern "C-unwind" fn visit(node: *mut Node, replace: *mut c_void) -> *mut Node {
+        if node.is_null() {
+            return node;
+        }
+        // SAFETY: the context is the reference below. An error may jump over this frame, which
+        // holds nothing to drop.
+        unsafe {
+            match guard(|| (*replace.cast::<&mut Replace>())(node)) {
+                Some(replacement) => replacement,
+                None => expression_tree_mutator(node, visit, replace),
+            }
+        }
+    }
+    // SAFETY: the mutator takes any expression. The closure owns nothing.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(expression, (&raw mut replace).cast())) }
+}
+
+type Replace<'a> = dyn FnMut(*mut Node) -> Option<*mut Node> + 'a;
 
 /// A column of a tuple descriptor, counting from 0.
 ///

@@ -40,6 +40,11 @@ impl Type {
     pub fn is_by_value(self) -> bool {
         self.by_value
     }
+
+    /// Its `typlen`.
+    pub(super) fn len(self) -> i16 {
+        self.len
+    }
 }
 
 /// A Rust type whose bits are a datum of one of PostgreSQL's types.
@@ -127,7 +132,7 @@ impl<'a> Value<'a> {
 
     /// The bytes after the header. Panics unless its type is of variable length.
     pub fn contents(self, memory: Context<'a>) -> &'a [u8] {
-        assert!(Type::of(self.type_oid).len == VARLENA);
+        assert!(self.type_oid == pg_sys::BYTEAOID || Type::of(self.type_oid).len == VARLENA);
         // SAFETY: the datum is a varlena. It or its detoasted copy lasts for `'a`.
         memory.enter(|| unsafe {
             varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(

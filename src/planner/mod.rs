@@ -8,6 +8,7 @@
 mod calls;
 mod order_by;
 mod page_scan;
+mod scan_cost;
 mod ties;
 
 use pgrx::pg_sys::{self, Datum, NodeTag};

@@ -96,6 +96,9 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
         row_counter: calls::own_function(calls[0].final_function, "inversions_arrival"),
     };
     let position = ties::settle(source, &needs);
+    // A call without `ORDER BY` has no partial states, which the page scan needs.
+    let may_scan_pages =
+        settings::page_scan() && (source.table().is_some() || source.has_members());
 
     let mut originals: Vec<Oid> = calls.iter().map(|it| it.call.function()).collect();
     originals.sort_unstable_by_key(|oid| oid.to_u32());
@@ -104,7 +107,7 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
     planner.depend_on_grants(&originals);
     for (own, replacement) in calls.iter().zip(&replacements) {
         match (replacement, &position) {
-            (_, None) if !has_keys(own) => {}
+            (_, None) if !has_keys(own) && !may_scan_pages => {}
             (Some(replacement), _) => {
                 own.use_ordered(planner, replacement, &originals, position.as_ref())
             }

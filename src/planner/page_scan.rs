@@ -1,12 +1,19 @@
-//! Puts the page-at-a-time scan in the place of sequential scans that feed only our aggregates.
+//! Offers the planner a grouping whose first step is the [page scan](crate::scan).
+//!
+//! The planner has made its own paths for the grouping by now. Its cheapest path for the input
+//! says which tables hold the rows, and how each gives the input's columns. The page scan reads
+//! the same tables, whichever way that path does. The offer has its own costs, and the planner
+//! takes it if they are the lowest.
 
 use std::ffi::c_void;
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, CustomPath, List, NodeTag, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, NodeTag, PlannerInfo, RelOptInfo};
 
-use crate::aggregate::{ORDERED, Signature};
-use crate::pg::planner::{Path, Planner, Rel, Transition};
+use super::scan_cost;
+use crate::aggregate::BatchCall;
+use crate::pg::batch::BuiltIn;
+use crate::pg::planner::{Grouping, Path, Planner, Rel, Settings};
 use crate::pg::{self, Expr};
 use crate::rows::Form;
 use crate::{scan, settings};
@@ -34,100 +41,132 @@ unsafe extern "C-unwind" fn on_paths(
             next(root, stage, input, output, extra);
         }
         if stage == pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG && settings::page_scan() {
-            pg::guard(|| Rel::from_raw(Planner::from_raw(root), output).map(use_page_scans));
+            pg::guard(|| {
+                let planner = Some(Planner::from_raw(root)).filter(|&it| may_serve(it))?;
+                let (input, output) =
+                    (Rel::from_raw(planner, input)?, Rel::from_raw(planner, output)?);
+                offer(&Grouping::new(input, output, extra.cast()))
+            });
         }
     }
 }
 
-fn use_page_scans(grouped: Rel) {
-    let Some(states) = grouped.planner().unsorted_transitions() else { return };
-    if !states.is_empty() && states.iter().all(|state| takes_pages(state) == Some(true)) {
-        grouped.paths().into_iter().for_each(|path| replace_scans(path, false));
-    }
+/// Whether the query level calls one of our aggregates, and PostgreSQL sorts for none.
+fn may_serve(planner: Planner) -> bool {
+    let is_ours = |function| pg::own_symbol(function).is_some();
+    planner.unsorted_transitions().is_some_and(|mut all| all.any(is_ours))
+        && !planner.has_grouping_sets()
+        && Settings::current().sequential_scan
 }
 
-/// Whether the scan can fill this state.
-fn takes_pages(state: &Transition) -> Option<bool> {
-    let symbol = pg::own_symbol(state.function).filter(|_| !state.has_filter)?;
-    let signature = match symbol == ORDERED {
-        true => {
-            let words = state.arguments.get(1)?.text_constant()?;
-            Signature::parse(&words, state.arguments.len() as u8)?
-        }
-        false => Signature::of(&symbol)?,
-    };
-    let argument = |number: u8| state.arguments[usize::from(number) - 1];
-    let mut inputs: Vec<Expr> = signature.inputs().iter().map(|it| argument(it.argument)).collect();
-    // The scan gives the position itself, so that has to be the planner's and not a caller's.
-    if signature.has_position && inputs.pop()?.tag() != NodeTag::T_PlaceHolderVar {
+fn offer(grouping: &Grouping) -> Option<()> {
+    let (input, planner) = (grouping.input, grouping.input.planner());
+    let needs_arrival = check_calls(&grouping.targets)?;
+    // A sort or a spill under the second step could change the order of a group's states.
+    if needs_arrival && planner.has_group_by() {
         return None;
     }
-    let fields = inputs.into_iter().map(scan::fixed_column).collect::<Option<Vec<_>>>()?;
-    let is_constant = |at| scan::is_constant(argument(at));
-    let base_type = |at: usize| pg::base_type(fields[at].vartype);
-    let has_one_accuracy = signature
-        .accuracy
-        .is_none_or(|at| is_constant(at) && is_constant(at + u8::from(signature.has_delta)));
-    Some(has_one_accuracy && (signature.form != Form::Coloured || base_type(0) == base_type(1)))
-}
-
-/// `feeds_state` says that the rows of `path` go straight to an ungrouped aggregate's transition.
-fn replace_scans(path: Path, feeds_state: bool) {
-    let feeds_state = match path.kind() {
-        NodeTag::T_Agg => path.is_plain_transition(),
-        NodeTag::T_Append | NodeTag::T_Result => feeds_state && is_plain(path),
-        NodeTag::T_Gather | NodeTag::T_GatherMerge => false,
-        _ => return,
-    };
-    path.replace_inputs(|input| {
-        if feeds_state && is_scannable(input) {
-            return custom_path(input);
-        }
-        replace_scans(input, feeds_state);
-        input
-    });
-}
-
-/// Whether `path` gives only columns, and a position that is made of columns and constants.
-fn is_plain(path: Path) -> bool {
-    path.targets().into_iter().all(|target| match target.tag() {
-        NodeTag::T_PlaceHolderVar => {
-            matches!(target.contents().tag(), NodeTag::T_Var | NodeTag::T_Const)
-        }
-        tag => tag == NodeTag::T_Var,
-    })
-}
-
-fn is_scannable(path: Path) -> bool {
-    let is_simple = |&it: &Expr| scan::Condition::new(it).is_some();
-    path.kind() == NodeTag::T_SeqScan
-        && path.rel().is_heap()
-        && !path.is_parameterized()
-        && is_plain(path)
-        && path.rel().conditions().is_some_and(|all| all.iter().all(is_simple))
-}
-
-fn custom_path(scan: Path) -> Path {
-    unsafe extern "C-unwind" fn plan(
-        _: *mut PlannerInfo,
-        relation: *mut RelOptInfo,
-        _: *mut CustomPath,
-        targets: *mut List,
-        conditions: *mut List,
-        _: *mut List,
-    ) -> *mut pg_sys::Plan {
-        // SAFETY: the planner passes the path's relation, and its conditions in order.
-        unsafe {
-            let conditions = || pg_sys::extract_actual_clauses(conditions, false);
-            pg::guard(|| scan::plan((*relation).relid, targets, conditions()))
-        }
+    let mut tables = Vec::new();
+    find_tables(input.cheapest_path()?, grouping.targets.clone(), needs_arrival, &mut tables)?;
+    if tables.is_empty() {
+        return None;
     }
-    static METHODS: pg::Methods<pg_sys::CustomPathMethods> =
-        pg::Methods(pg_sys::CustomPathMethods {
-            CustomName: scan::NAME.as_ptr(),
-            PlanCustomPath: Some(plan),
-            ReparameterizeCustomPathByChild: None,
+    let keys = grouping.keys();
+    let groups = planner.count_distinct(keys, input.rows());
+    let workers = Some(grouping.workers()).filter(|&it| it > 0 && !needs_arrival);
+    for workers in [0].into_iter().chain(workers) {
+        let scans = tables.iter().map(|(table, targets)| {
+            let is_shared = table.id() == input.id() || !table.partial_paths().is_empty();
+            let workers = if is_shared { workers } else { 0 };
+            scan_cost::estimate(*table, targets, keys.len(), groups, workers)
         });
-    // SAFETY: the path is a scan of a heap, whose conditions the node can test.
-    unsafe { scan.as_custom_scan(&METHODS.0) }
+        // SAFETY: the tables are those of the input's own path, and the node can give the targets.
+        unsafe { grouping.add_paths(&pg::vec::collect(scans), groups, &scan::PATH_METHODS.0) };
+    }
+    Some(())
+}
+
+/// `None` unless the scan can give a partial state for each call among the targets. Otherwise this
+/// says whether any call has nothing to order its rows by but their arrival.
+fn check_calls(targets: &[Expr]) -> Option<bool> {
+    let mut needs_arrival = false;
+    for call in targets.iter().filter_map(|it| it.aggregate()) {
+        if BuiltIn::of(&call).is_some() {
+            continue;
+        }
+        let call = BatchCall::of(&call)?;
+        let is_keyed = call.signature.form == Form::Keyed;
+        // The transition function tells the user if a constant key was meant as an epsilon.
+        let has_constant_key = is_keyed && call.inputs().any(|it| it.vars().is_empty());
+        let accuracy_varies = !call.accuracy().into_iter().flatten().all(scan::is_constant);
+        // The scan gives the position itself, so that has to be the planner's and not a caller's.
+        let has_own_position = call.tid().is_some_and(|it| it.tag() != NodeTag::T_PlaceHolderVar);
+        if has_constant_key || accuracy_varies || has_own_position {
+            return None;
+        }
+        needs_arrival |= !is_keyed && call.tid().is_none();
+    }
+    Some(needs_arrival)
+}
+
+/// Adds the tables that `path` reads, each with `targets` in its own terms. `None` if a page scan
+/// of those could give another answer.
+fn find_tables<'p>(
+    path: Path<'p>,
+    targets: Vec<Expr<'p>>,
+    needs_arrival: bool,
+    found: &mut Vec<(Rel<'p>, Vec<Expr<'p>>)>,
+) -> Option<()> {
+    pg::check_stack();
+    let (table, own) = (path.rel(), path.targets());
+    let substitute = |targets: &[Expr<'p>], pairs: &[(Expr<'p>, Expr<'p>)]| -> Vec<Expr<'p>> {
+        targets.iter().map(|&it| table.planner().substitute(it, pairs)).collect()
+    };
+    // Placeholders with one ID are equal, and the lowest path that has one gives its contents.
+    let placeholders = own.iter().filter(|it| it.tag() == NodeTag::T_PlaceHolderVar);
+    let targets = substitute(&targets, &placeholders.map(|&it| (it, it)).collect::<Vec<_>>());
+    match path.kind() {
+        _ if path.is_parameterized() => return None,
+        NodeTag::T_MergeAppend | NodeTag::T_IndexScan | NodeTag::T_IndexOnlyScan
+            if needs_arrival =>
+        {
+            return None;
+        }
+        NodeTag::T_Append | NodeTag::T_MergeAppend => {
+            for input in path.inputs() {
+                let pairs: Vec<_> = own.iter().copied().zip(input.targets()).collect();
+                find_tables(input, substitute(&targets, &pairs), needs_arrival, found)?;
+            }
+        }
+        NodeTag::T_Result | NodeTag::T_Gather => {
+            find_tables(*path.inputs().first()?, targets, needs_arrival, found)?;
+        }
+        NodeTag::T_SeqScan
+        | NodeTag::T_BitmapHeapScan
+        | NodeTag::T_IndexScan
+        | NodeTag::T_IndexOnlyScan => {
+            if !can_scan(table, &targets) {
+                return None;
+            }
+            pg::vec::push(found, (table, targets));
+        }
+        _ => return None,
+    }
+    Some(())
+}
+
+fn can_scan(table: Rel, targets: &[Expr]) -> bool {
+    let others = [NodeTag::T_SubPlan, NodeTag::T_AlternativeSubPlan, NodeTag::T_GroupingFunc];
+    // Rows that keep the order of an index are numbered by a volatile function.
+    let can_evaluate = |it: &Expr| {
+        let is_own = |var: &pg_sys::Var| i64::from(var.varno) == i64::from(table.index());
+        !it.contains(&others) && !it.is_volatile() && it.vars().iter().all(is_own)
+    };
+    let has_base = |it: &Expr| {
+        let call = it.aggregate().and_then(|call| BatchCall::of(&call));
+        call.is_none_or(|call| call.base().is_some())
+    };
+    table.is_heap()
+        && targets.iter().chain(&table.conditions()).all(can_evaluate)
+        && targets.iter().all(has_base)
 }

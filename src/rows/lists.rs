@@ -21,12 +21,9 @@ pub struct Reader<'a> {
 impl Rows<'_> {
     pub fn reader<'a>(&'a self, ws: &'a Workspace) -> Result<Reader<'a>> {
         // Values without keys are kept apart, and only their order ties them to their rows.
-        let runs = match self.shape.form {
-            _ if !self.values.is_empty() => Vec::new(),
-            _ if self.shape.has_position => self.store.runs_by(self.shape.fields.len() - 1)?,
-            Form::Keyed => self.store.runs_by(1)?,
-            _ => Vec::new(),
-        };
+        let may_reorder =
+            self.values.is_empty() && (self.shape.has_position || self.shape.form == Form::Keyed);
+        let runs = if may_reorder { self.store.runs() } else { Vec::new() };
         Ok(Reader { ws, rows: self, runs })
     }
 }

@@ -11,8 +11,8 @@ mod records;
 mod subsample;
 mod views;
 
-pub use keys::{Column, Stored, float_key, kind_of, real_key, to_key, to_number};
+pub use keys::{Column, Stored, float_key, key_of, kind_of, real_key, to_keys, to_number};
 pub use lists::Reader;
 pub use ranking::{Dictionary, Lateness, Sequence};
-pub use records::{Cursor, Field, Form, MAX_WORDS, Nulls, Rows, Shape, Values, header};
+pub use records::{Cursor, Field, Form, MAX_WORDS, Nulls, OwnedRows, Rows, Shape, Values, header};
 pub use views::Pairs;

@@ -14,7 +14,7 @@
 
 use std::cell::Cell;
 
-use crate::pg::{self, Context};
+use crate::pg::Context;
 
 pub struct Budget {
     limit: usize,
@@ -23,9 +23,9 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// The budget with this `key` in `context`. A new one has `work_mem`.
-    pub fn of(context: Context<'_>, key: usize) -> &Self {
-        context.shared(key, || Self { limit: pg::work_mem(), used: Cell::new(0) })
+    /// The budget with this `key` in `context`. A new one has that `limit`.
+    pub fn of(context: Context<'_>, key: usize, limit: usize) -> &Self {
+        context.shared(key, || Self { limit, used: Cell::new(0) })
     }
 
     pub(super) fn spare(&self) -> usize {

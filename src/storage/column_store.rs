@@ -5,8 +5,9 @@
 //! A small group never gets that far, and neither does one whose row-major part has spilled, since
 //! many groups are then sharing the budget and more spools would make each write smaller.
 //!
-//! Blocks come in runs. A parallel scan starts a new one wherever it jumps to another part of the
-//! table, so the runs of all the workers can be read in physical order without moving a row.
+//! Blocks come in runs, one for each partial state that was received. Each run has an origin, which
+//! says where in the table its rows began. So the runs of all the workers can be read in physical
+//! order without moving a row.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -15,9 +16,6 @@ use inversions_core::{PACKED_BYTES, PACKED_KEYS, Result, Source, pack, unpack};
 
 use super::{Deserializer, Pool, Records, Serializer, Spool};
 use crate::pg::{self, ContextBox, ContextVec, OrRaise, vec};
-
-/// In a block's count of rows, this bit marks the start of a run.
-const NEW_RUN: u16 = 1 << 15;
 
 #[repr(C)]
 pub struct ColumnStore<'m> {
@@ -33,7 +31,8 @@ struct Packed<'m> {
     /// For each block, its rows and then its bytes in each spool.
     directory: ContextVec<'m, u16>,
     rows: u64,
-    starts_run: bool,
+    /// The origin of each run, and its first block.
+    runs: ContextVec<'m, [i64; 2]>,
 }
 
 impl<'m> ColumnStore<'m> {
@@ -70,16 +69,19 @@ impl<'m> ColumnStore<'m> {
 
     #[inline]
     pub fn push(&mut self, row: &[i64]) {
-        if self.try_push(row) {
-            return;
+        if !self.try_push(row) {
+            self.pack_if_due();
+            self.row_major.append(&[bytemuck::cast_slice(row)]);
         }
+    }
+
+    fn pack_if_due(&mut self) {
         if !self.stays_row_major
             && self.row_major.spilled() == 0
             && self.row_major_rows() >= PACKED_KEYS as u64
         {
             self.pack_rows();
         }
-        self.row_major.append(&[bytemuck::cast_slice(row)]);
     }
 
     /// Appends up to [`PACKED_KEYS`] rows, given a column at a time.
@@ -89,10 +91,19 @@ impl<'m> ColumnStore<'m> {
         Self::packed(&mut self.packed, pool, width).push(column);
     }
 
-    /// Says that the next rows are from somewhere else than the last.
-    pub fn start_run(&mut self) {
-        self.pack_rows();
-        self.packed.iter_mut().for_each(|packed| packed.starts_run = true);
+    pub fn has_blocks(&self) -> bool {
+        self.packed.as_ref().is_some_and(|packed| packed.rows > 0)
+    }
+
+    /// Forgets the rows, and keeps the buffers.
+    pub fn clear(&mut self) {
+        self.row_major.clear();
+        if let Some(packed) = &mut self.packed {
+            packed.spools.iter_mut().for_each(Spool::clear);
+            packed.directory.clear();
+            packed.runs.clear();
+            packed.rows = 0;
+        }
     }
 
     fn packed<'a>(
@@ -106,7 +117,7 @@ impl<'m> ColumnStore<'m> {
                 spools,
                 directory: ContextVec::new(),
                 rows: 0,
-                starts_run: true,
+                runs: ContextVec::new(),
             })
         })
     }
@@ -134,31 +145,30 @@ impl<'m> ColumnStore<'m> {
         self.row_major.clear();
     }
 
-    pub fn send<'a>(&'a mut self, serial: &mut Serializer<'a>) {
-        if self.packed.is_some() {
-            self.pack_rows();
-        }
-        let Some(packed) = &mut self.packed else {
-            serial.put(&(0u64, &[0u8; 0][..]));
+    pub fn send<'a>(&'a mut self, origin: i64, serial: &mut Serializer<'a>) {
+        if !self.has_blocks() {
+            serial.put(&0u64);
             return serial.put_spool(&mut self.row_major);
-        };
-        serial.put(&(packed.rows, bytemuck::cast_slice::<_, u8>(&packed.directory)));
+        }
+        self.pack_rows();
+        let packed = self.packed.as_mut().expect("blocks");
+        serial.put(&(packed.rows, origin, bytemuck::cast_slice::<_, u8>(&packed.directory)));
         packed.spools.iter_mut().for_each(|spool| serial.put_spool(spool));
     }
 
     /// Appends what a store of the same width has sent.
     pub fn receive(&mut self, serial: &mut Deserializer) {
-        let (rows, directory): (u64, &[u8]) = serial.take();
-        if rows == 0 && self.packed.is_none() {
+        let rows: u64 = serial.take();
+        if rows == 0 {
+            self.pack_if_due();
             return serial.take_spool(&mut self.row_major);
         }
-        self.start_run();
-        if rows == 0 {
-            serial.take_spool(&mut self.row_major);
-            return self.pack_rows();
-        }
+        self.pack_rows();
+        let (origin, directory): (i64, &[u8]) = serial.take();
         let (pool, width) = (self.pool(), self.width);
         let packed = Self::packed(&mut self.packed, pool, width);
+        let first_block = packed.blocks().len() as i64;
+        packed.runs.push(pool.context, [origin, first_block]);
         for &entry in directory.as_chunks().0 {
             packed.directory.push(pool.context, u16::from_ne_bytes(entry));
         }
@@ -166,26 +176,21 @@ impl<'m> ColumnStore<'m> {
         packed.rows += rows;
     }
 
-    /// The blocks of each run, with the runs sorted by their first word in `column`. It is empty
-    /// if that is the order that they are in.
-    pub fn runs_by(&self, column: usize) -> Result<Vec<Range<usize>>> {
-        let mut runs: Vec<(i64, Range<usize>)> = Vec::new();
-        let Some(packed) = self.packed.as_deref().filter(|it| it.blocks().skip(1).any(starts_run))
-        else {
-            return Ok(Vec::new());
+    /// The blocks of each run, with the runs sorted by their origins. It is empty if that is the
+    /// order that they are in.
+    pub fn runs(&self) -> Vec<Range<usize>> {
+        let Some(packed) = self.packed.as_deref().filter(|it| !it.runs.is_sorted()) else {
+            return Vec::new();
         };
-        let list = self.column(column, &[]);
-        for (at, block) in packed.blocks().enumerate() {
-            if starts_run(block) {
-                pg::poll();
-                let mut first = [0];
-                list.read(list.blocks[at].row, &mut first)?;
-                vec::push(&mut runs, (first[0], at..at));
-            }
-            runs.last_mut().expect("the first block starts a run").1.end = at + 1;
-        }
-        runs.sort_unstable_by_key(|run| (run.0, run.1.start));
-        Ok(vec::collect(runs.into_iter().map(|run| run.1)))
+        // Blocks before the first run were packed here, and count as part of it.
+        let start = |at: usize| match packed.runs.get(at) {
+            _ if at == 0 => 0,
+            Some(run) => run[1] as usize,
+            None => packed.blocks().len(),
+        };
+        let mut order = vec::collect(0..packed.runs.len());
+        order.sort_unstable_by_key(|&at| packed.runs[at]);
+        vec::collect(order.into_iter().map(|at| start(at)..start(at + 1)))
     }
 
     /// One column, with its blocks in the order of `runs` unless that is empty.
@@ -201,7 +206,7 @@ impl<'m> ColumnStore<'m> {
         let Some(packed) = self.packed.as_deref() else { return list };
         let (mut stored, mut offset) = (vec::with_capacity(packed.blocks().len()), 0);
         for block in packed.blocks() {
-            let (rows, bytes) = (block[0] & !NEW_RUN, block[1 + column]);
+            let (rows, bytes) = (block[0], block[1 + column]);
             stored.push(Block { row: 0, offset, rows, bytes });
             offset += u64::from(bytes);
         }
@@ -221,10 +226,6 @@ impl<'m> ColumnStore<'m> {
     }
 }
 
-fn starts_run(block: &[u16]) -> bool {
-    block[0] & NEW_RUN != 0
-}
-
 impl Packed<'_> {
     fn blocks(&self) -> impl ExactSizeIterator<Item = &[u16]> {
         self.directory.chunks_exact(1 + self.spools.len())
@@ -232,8 +233,7 @@ impl Packed<'_> {
 
     fn push<'a>(&mut self, column: impl Fn(usize) -> &'a [i64]) {
         let (context, rows) = (self.spools[0].pool().context, column(0).len());
-        let flag = if std::mem::take(&mut self.starts_run) { NEW_RUN } else { 0 };
-        self.directory.push(context, rows as u16 | flag);
+        self.directory.push(context, rows as u16);
         let room = &mut [0; PACKED_BYTES];
         for (at, spool) in self.spools.iter_mut().enumerate() {
             let bytes = pack(column(at), room);

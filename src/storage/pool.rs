@@ -9,7 +9,7 @@ use inversions_wire::FileName;
 use super::budget::Budget;
 use super::handover::{self, Sender};
 use crate::pg::temp_file::{TempFile, is_aborting};
-use crate::pg::{Call, Context, PlanNode, vec};
+use crate::pg::{self, Call, Context, PlanNode, vec};
 
 pub struct Pool<'m> {
     pub context: Context<'m>,
@@ -40,24 +40,32 @@ impl<'m> Pool<'m> {
     /// The pool of `context`. It ends, and closes its file, when the context is reset.
     pub fn of(context: Context<'m>) -> &'m Self {
         // SAFETY: there is no node.
-        unsafe { Self::in_node(context, None) }
+        unsafe { Self::in_node(context, None, pg::work_mem()) }
+    }
+
+    /// The same with no budget to keep, if the context has no pool yet.
+    pub fn unlimited(context: Context<'m>) -> &'m Self {
+        // SAFETY: there is no node.
+        unsafe { Self::in_node(context, None, usize::MAX / 4) }
     }
 
     /// The pool of the calling aggregate's states.
     pub fn of_aggregate(call: Call<'m>) -> &'m Self {
         // SAFETY: an aggregate's context is part of its node's memory.
-        unsafe { Self::in_node(call.aggregate_context(), Some(call.aggregate_node())) }
+        unsafe {
+            Self::in_node(call.aggregate_context(), Some(call.aggregate_node()), pg::work_mem())
+        }
     }
 
     /// # Safety
     /// The query of `node` outlasts `context`.
-    unsafe fn in_node(context: Context<'m>, node: Option<PlanNode<'m>>) -> &'m Self {
+    unsafe fn in_node(context: Context<'m>, node: Option<PlanNode<'m>>, limit: usize) -> &'m Self {
         struct Name;
         let lasting = node.map_or(context, PlanNode::query_memory);
         let make = || Self {
             context,
             lasting,
-            budget: Budget::of(lasting, node.map_or(0, PlanNode::id)),
+            budget: Budget::of(lasting, node.map_or(0, PlanNode::id), limit),
             used: Cell::new(0),
             sender: node.and_then(Sender::of),
             file: RefCell::new(None),

@@ -23,7 +23,7 @@ pub struct Serializer<'a> {
 
 impl<'a> Serializer<'a> {
     pub fn new(uses_files: bool) -> Self {
-        Self { uses_files, fields: Vec::new(), contents: Vec::new() }
+        Self { uses_files, fields: pg::vec::with_capacity(64), contents: Vec::new() }
     }
 
     pub fn put(&mut self, field: &impl Serialize) {

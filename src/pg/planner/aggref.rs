@@ -154,13 +154,6 @@ pub struct Aggrefs<'p> {
     copies: Vec<(Aggref<'p>, Aggref<'p>)>,
 }
 
-/// A transition function and its input, which equal calls share.
-pub struct Transition<'p> {
-    pub function: Oid,
-    pub arguments: Vec<Expr<'p>>,
-    pub has_filter: bool,
-}
-
 impl<'p> Planner<'p> {
     /// Adds the calls in `expression` to `found`, unless they are there.
     ///
@@ -203,19 +196,12 @@ impl<'p> Planner<'p> {
         Aggrefs { planner: self, all, copies }
     }
 
-    /// The transition states that the level's calls need, or `None` if PostgreSQL sorts for any.
-    pub fn unsorted_transitions(self) -> Option<Vec<Transition<'p>>> {
+    /// The transition functions of the level's calls, or `None` if PostgreSQL sorts for any.
+    pub fn unsorted_transitions(self) -> Option<impl Iterator<Item = Oid>> {
         let (list, sorted) = self.read(|root, _| (root.aggtransinfos, root.numOrderedAggs));
-        let transition = |it: &pg_sys::AggTransInfo| Transition {
-            function: it.transfn_oid,
-            // SAFETY: the arguments are target entries, in the planner's memory.
-            arguments: unsafe {
-                pointers::<TargetEntry>(it.args).map(|it| Expr::from_raw(it.expr)).collect()
-            },
-            has_filter: !it.aggfilter.is_null(),
-        };
-        // SAFETY: the list holds `AggTransInfo`s.
-        (sorted == 0).then(|| unsafe { pointers(list) }.map(transition).collect())
+        // SAFETY: the list holds `AggTransInfo`s, and is replaced rather than changed.
+        let states = unsafe { pointers::<pg_sys::AggTransInfo>(list) };
+        (sorted == 0).then(|| states.map(|it| it.transfn_oid))
     }
 }
 

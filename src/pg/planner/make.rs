@@ -73,6 +73,21 @@ impl<'p> Planner<'p> {
         })
     }
 
+    /// A copy of `expression` in which each part that equals the first of a pair is the second.
+    /// Panics if the two of a pair differ in type.
+    pub fn substitute(self, expression: Expr<'p>, pairs: &[(Expr<'p>, Expr<'p>)]) -> Expr<'p> {
+        assert!(pairs.iter().all(|(old, new)| old.type_oid() == new.type_oid()));
+        // SAFETY: `equal` takes any two nodes. The copy is made in the planner's memory.
+        self.allocating(|| unsafe {
+            Expr::from_raw(pg::node::replace_nodes(expression.raw(), &mut |node| {
+                let is_same = |old: Expr| {
+                    old.tag() == (*node).type_ && pg_sys::equal(old.raw().cast(), node.cast())
+                };
+                pairs.iter().find(|pair| is_same(pair.0)).map(|pair| pair.1.raw())
+            }))
+        })
+    }
+
     /// A column of `rel`, of a type without a collation.
     pub(super) fn column(self, rel: Rel<'p>, number: i16, type_oid: Oid) -> Expr<'p> {
         // SAFETY: the node is made in the planner's memory.

@@ -8,6 +8,7 @@
 //! no reference to a node outlasts a method.
 
 mod aggref;
+mod grouping;
 mod make;
 mod path;
 mod rel;
@@ -19,7 +20,8 @@ use std::ptr::{NonNull, null_mut};
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo, SortGroupClause, TargetEntry};
 
 use super::{Context, Expr, pointers, raw_pointers};
-pub use aggref::{Aggref, SortKey, Transition};
+pub use aggref::{Aggref, SortKey};
+pub use grouping::{Grouping, PartialScan};
 pub use path::Path;
 pub use rel::Rel;
 pub use requirement::Requirement;
@@ -126,9 +128,23 @@ impl<'p> Planner<'p> {
 
     /// The planner's estimate of the number of groups among `rows` rows.
     pub fn count_groups(self, rows: f64) -> f64 {
-        let keys = self.group_keys();
+        self.count_distinct(&self.group_keys().iter().map(|key| key.expr).collect::<Vec<_>>(), rows)
+    }
+
+    /// What evaluating an expression costs for each row. An aggregate's call costs nothing.
+    pub fn cost_of(self, expression: Expr<'p>) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the function takes any expression of this query level.
+        self.allocating(|| unsafe {
+            pg_sys::cost_qual_eval_node(&mut cost, expression.raw(), self.raw())
+        });
+        cost.per_tuple
+    }
+
+    /// Its estimate of the distinct values of `keys` among `rows` rows.
+    pub fn count_distinct(self, keys: &[Expr<'p>], rows: f64) -> f64 {
         self.allocating(|| {
-            let keys = super::list(keys.iter().map(|key| key.expr.raw()));
+            let keys = super::list(keys.iter().map(|key| key.raw()));
             // SAFETY: the keys are expressions of this query level.
             unsafe { pg_sys::estimate_num_groups(self.raw(), keys, rows, null_mut(), null_mut()) }
         })
@@ -217,6 +233,8 @@ impl<'p> Planner<'p> {
 pub struct Settings {
     pub partitionwise_aggregate: bool,
     pub hash_aggregate: bool,
+    pub sequential_scan: bool,
+    pub leader_participation: bool,
     pub operator_cost: f64,
     /// The bytes that a hash table may take.
     pub hash_memory: usize,
@@ -229,6 +247,8 @@ impl Settings {
             Self {
                 partitionwise_aggregate: pg_sys::enable_partitionwise_aggregate,
                 hash_aggregate: pg_sys::enable_hashagg,
+                sequential_scan: pg_sys::enable_seqscan,
+                leader_participation: pg_sys::parallel_leader_participation,
                 operator_cost: pg_sys::cpu_operator_cost,
                 hash_memory: pg_sys::get_hash_memory_limit(),
             }

@@ -82,6 +82,11 @@ impl<'p> Path<'p> {
         self.fields().parallel_aware
     }
 
+    /// The workers that it is planned for.
+    pub fn workers(self) -> i32 {
+        self.fields().parallel_workers
+    }
+
     /// Whether it needs values from the outer side of a nested loop.
     pub fn is_parameterized(self) -> bool {
         !self.fields().param_info.is_null()
@@ -123,15 +128,6 @@ impl<'p> Path<'p> {
             let ask = (*(*self.fields().parent).fdwroutine).IsForeignPathAsyncCapable;
             ask.is_some_and(|ask| pg_sys::ffi::pg_guard_ffi_boundary(|| ask(self.raw().cast())))
         }
-    }
-
-    /// Whether it is an ungrouped aggregate that runs transition functions, not combine functions.
-    pub fn is_plain_transition(self) -> bool {
-        // SAFETY: the tag is that of the type.
-        unsafe { cast::<pg_sys::AggPath>(self.raw(), NodeTag::T_AggPath) }.is_some_and(|it| {
-            it.aggstrategy == pg_sys::AggStrategy::AGG_PLAIN
-                && it.aggsplit & pg_sys::AGGSPLITOP_COMBINE == 0
-        })
     }
 
     /// Where it keeps the paths that it reads.
@@ -195,20 +191,6 @@ impl<'p> Path<'p> {
         // SAFETY: each slot holds a path of that level.
         let input = |slot: *mut *mut pg_sys::Path| unsafe { Self::from_raw(planner, *slot) };
         self.input_slots().into_iter().filter_map(input).collect()
-    }
-
-    /// Has it read what `replace` gives in place of each input. Panics unless that is a path of the
-    /// same relation with the same targets.
-    pub fn replace_inputs(self, mut replace: impl FnMut(Self) -> Self) {
-        for (slot, old) in self.input_slots().into_iter().zip(self.inputs()) {
-            let new = replace(old);
-            assert!(
-                new.id() == old.id()
-                    || (new.rel().id() == old.rel().id() && new.targets() == old.targets())
-            );
-            // SAFETY: the slot is part of this path, and gets a path of the same relation.
-            unsafe { *slot = new.raw() };
-        }
     }
 
     /// A copy of an `Append`, a projection or a subquery scan that reads `inputs` in one process,
@@ -299,22 +281,5 @@ impl<'p> Path<'p> {
             Self::from_raw(planner, path.cast())
         });
         path.expect("a new path")
-    }
-
-    /// A new path with the same rows, targets and costs, that `methods` turn into a plan node.
-    ///
-    /// # Safety
-    /// `methods` make a node that gives the rows of this path.
-    pub unsafe fn as_custom_scan(self, methods: &'static pg_sys::CustomPathMethods) -> Self {
-        let (type_, pathtype) = (NodeTag::T_CustomPath, NodeTag::T_CustomScan);
-        let custom = pg_sys::CustomPath {
-            path: pg_sys::Path { type_, pathtype, ..self.fields() },
-            flags: pg_sys::CUSTOMPATH_SUPPORT_PROJECTION,
-            custom_paths: null_mut(),
-            methods,
-            ..Default::default()
-        };
-        let path = self.planner.allocating(|| pg::node(custom));
-        Self { path: NonNull::new(path.cast()).expect("a new path"), ..self }
     }
 }

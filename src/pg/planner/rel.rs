@@ -71,6 +71,26 @@ impl<'p> Rel<'p> {
         self.read(|it| it.rows)
     }
 
+    /// The pages and the tuples of its table, before any condition.
+    pub fn size(self) -> (f64, f64) {
+        self.read(|it| (it.pages.into(), it.tuples))
+    }
+
+    pub fn tablespace(self) -> Oid {
+        self.read(|it| it.reltablespace)
+    }
+
+    /// Whether a worker could compute its rows.
+    pub fn allows_workers(self) -> bool {
+        self.read(|it| it.consider_parallel)
+    }
+
+    /// The path that the planner would read to the end.
+    pub fn cheapest_path(self) -> Option<Path<'p>> {
+        // SAFETY: the field is null or a path of this level.
+        unsafe { Path::from_raw(self.planner, self.read(|it| it.cheapest_total_path)) }
+    }
+
     pub fn is_base(self) -> bool {
         self.read(|it| it.reloptkind == RelOptKind::RELOPT_BASEREL)
     }
@@ -198,14 +218,13 @@ impl<'p> Rel<'p> {
             .collect()
     }
 
-    /// The conditions on its scan, or `None` if one of them gates the whole scan.
-    pub fn conditions(self) -> Option<Vec<Expr<'p>>> {
+    /// The conditions that its scan tests on each row.
+    pub fn conditions(self) -> Vec<Expr<'p>> {
         let list = self.read(|it| it.baserestrictinfo);
         // SAFETY: the list holds `RestrictInfo`s, each with an expression.
         unsafe {
-            pointers::<pg_sys::RestrictInfo>(list)
-                .map(|it| (!it.pseudoconstant).then(|| Expr::from_raw(it.clause)))
-                .collect()
+            let on_rows = pointers::<pg_sys::RestrictInfo>(list).filter(|it| !it.pseudoconstant);
+            on_rows.map(|it| Expr::from_raw(it.clause)).collect()
         }
     }
 

@@ -3,6 +3,9 @@
 use inversions_wire::Kind;
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use crate::pg::Value;
+use crate::pg::batch::Datums;
+
 #[inline]
 pub fn kind_of(base_type: Oid) -> Option<Kind> {
     Some(match base_type {
@@ -39,6 +42,29 @@ pub unsafe fn to_key(kind: Kind, datum: Datum) -> i64 {
             i64::from(high) << 32 | i64::from(low) << 16 | i64::from(offset)
         }
     }
+}
+
+/// Panics unless the value's type has keys.
+pub fn key_of(value: Value) -> i64 {
+    // SAFETY: the kind is that of the value's type.
+    unsafe { to_key(kind_of(value.type_oid()).expect("a type with keys"), value.datum()) }
+}
+
+/// The same for many values. The key of a NULL means nothing.
+pub fn to_keys(values: Datums, keys: &mut [i64]) {
+    // Each kind gets a loop of its own.
+    macro_rules! for_kinds {
+        ($($kind:ident)*) => {
+            match kind_of(values.type_of().oid()).expect("a type with keys") {
+                $(Kind::$kind => for (key, &datum) in keys.iter_mut().zip(values.bare()) {
+                    // SAFETY: these kinds are passed by value, and any bits are one of them.
+                    *key = unsafe { to_key(Kind::$kind, datum) };
+                })*
+                Kind::Tid => (0..keys.len()).for_each(|at| keys[at] = values.get(at).map_or(0, key_of)),
+            }
+        };
+    }
+    for_kinds!(Float8 Int8 Int4 Int2 Float4 Bool Oid Date Time);
 }
 
 /// Every NaN is the greatest key. A negative number is its magnitude negated, which makes -0

@@ -5,4 +5,4 @@ mod column;
 mod fixed;
 
 pub use column::{Column, Stored};
-pub use fixed::{distance, float_key, kind_of, real_key, to_key, to_number};
+pub use fixed::{distance, float_key, key_of, kind_of, real_key, to_key, to_keys, to_number};

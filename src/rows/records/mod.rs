@@ -9,7 +9,7 @@ use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::keys::{Column, Stored, to_key};
-use crate::pg::{Context, ContextBox, Image, OrRaise, Value};
+use crate::pg::{Context, ContextBox, Image, OrRaise, OwnedContext, Value};
 use crate::storage::{ColumnStore, Deserializer, Pool, Serializer, Spool};
 pub use cursor::{Cursor, header};
 pub use shape::{Field, Form, MAX_WORDS, Nulls, Shape};
@@ -169,6 +169,31 @@ impl<'m> Rows<'m> {
         self.count += 1;
     }
 
+    /// Adds up to `PACKED_KEYS` rows, given a column of words at a time, after their values.
+    pub fn push_block<'a>(&mut self, column: impl Fn(usize) -> &'a [i64]) {
+        if self.width > self.shape.fields.len() {
+            self.nulls_seen |= column(self.width - 1).iter().fold(0, |seen, nulls| seen | nulls);
+        }
+        self.count += column(0).len() as u64;
+        self.store.push_block(column);
+    }
+
+    /// Forgets the rows, and keeps their buffers.
+    pub fn clear(&mut self) {
+        (self.count, self.nulls_seen) = (0, 0);
+        self.store.clear();
+        self.values.iter_mut().for_each(Values::clear);
+    }
+
+    /// The first row's position or key, or 0. It tells roughly where in their source the rows began.
+    pub fn origin(&self) -> i64 {
+        let (mut first, last) = ([0], self.shape.fields.len() - 1);
+        if self.store.has_blocks() && (self.shape.has_position || self.shape.form == Form::Keyed) {
+            self.store.column(last, &[]).read(0, &mut first).or_raise();
+        }
+        first[0]
+    }
+
     /// Calls `visit` with the first `N` fields of each row from number `first` on. Each call is to
     /// start where the last one ended, and no field may be NULL.
     pub fn follow<const N: usize>(&mut self, first: u64, mut visit: impl FnMut([Stored; N])) {
@@ -189,9 +214,10 @@ impl<'m> Rows<'m> {
         }
     }
 
-    pub fn send<'a>(&'a mut self, serial: &mut Serializer<'a>) {
+    /// The receiver reads the rows after those that were sent with a lower `origin`, if it can.
+    pub fn send<'a>(&'a mut self, origin: i64, serial: &mut Serializer<'a>) {
         serial.put(&(self.count, self.nulls_seen));
-        self.store.send(serial);
+        self.store.send(origin, serial);
         self.values.iter_mut().for_each(|values| values.send(serial));
     }
 
@@ -206,5 +232,24 @@ impl<'m> Rows<'m> {
         self.store.receive(serial);
         // SAFETY: the sender had the same columns, and sent their values in this order.
         self.values.iter_mut().for_each(|values| unsafe { values.receive(serial) });
+    }
+}
+
+/// Rows with memory of their own, which never spill. Whoever adds them keeps them few.
+pub struct OwnedRows {
+    rows: Rows<'static>,
+    _memory: OwnedContext,
+}
+
+impl OwnedRows {
+    pub fn new(shape: Shape) -> Self {
+        let memory = OwnedContext::new();
+        // SAFETY: the context lasts as long as the rows, whose lifetime `with` hides.
+        let context = unsafe { Context::from_raw(memory.get().raw()) };
+        Self { rows: Rows::new(Pool::unlimited(context), shape), _memory: memory }
+    }
+
+    pub fn with<T>(&mut self, work: impl FnOnce(&mut Rows) -> T) -> T {
+        work(&mut self.rows)
     }
 }

@@ -83,6 +83,12 @@ impl<'m> Values<'m> {
         &self.spool
     }
 
+    pub fn clear(&mut self) {
+        (self.count, self.seen) = (0, 0);
+        self.spool.clear();
+        self.marks.clear();
+    }
+
     /// Panics if the value is of another type.
     #[inline]
     pub fn push(&mut self, value: Image) {

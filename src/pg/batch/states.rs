@@ -1,0 +1,221 @@
+//! The transition states of a built-in aggregate, advanced by its own functions as `nodeAgg.c`
+//! would advance them.
+
+use std::ffi::{c_int, c_void};
+
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, NullableDatum, Oid};
+
+use super::{Datums, each_guarded};
+use crate::pg::catalog::aggregate_field;
+use crate::pg::{self, AggregateCall, Context, OwnedContext, Type, Value, vec};
+
+// Declared here to be called behind one handler for many rows.
+unsafe extern "C-unwind" {
+    fn datumCopy(value: Datum, by_value: bool, len: c_int) -> Datum;
+    fn pfree(memory: *mut c_void);
+}
+
+/// The aggregates whose states stay small, whose functions ask their caller for nothing but
+/// memory, and whose combine functions pass over a NULL.
+const NAMES: [&str; 12] = [
+    "count", "sum", "avg", "min", "max", "every", "corr", "stddev", "variance", "bit_and",
+    "bit_or", "bit_xor",
+];
+const PREFIXES: [&str; 5] = ["bool_", "stddev_", "var_", "covar_", "regr_"];
+
+/// A call of one of those aggregates.
+#[derive(Clone)]
+pub struct BuiltIn {
+    aggregate: Oid,
+    collation: Oid,
+    arguments: Vec<Type>,
+    state: Type,
+}
+
+impl BuiltIn {
+    /// `None` if the call is of another aggregate.
+    pub fn of(call: &AggregateCall) -> Option<Self> {
+        if call.function.to_u32() >= pg_sys::FirstGenbkiObjectId {
+            return None;
+        }
+        let name = pg::function_name(call.function)?;
+        let is_listed = NAMES.contains(&&*name) || PREFIXES.iter().any(|it| name.starts_with(it));
+        let [combine, ..] = pg::partial_functions_of(call.function)?;
+        (is_listed && combine != Oid::INVALID).then(|| Self {
+            aggregate: call.function,
+            collation: call.collation,
+            arguments: call.arguments.iter().map(|it| Type::of(it.type_oid())).collect(),
+            state: Type::of(call.state_type),
+        })
+    }
+
+    /// About how much memory a group's state takes.
+    pub fn state_size(&self) -> usize {
+        let is_small = self.state.is_by_value() && self.state.oid() != pg_sys::INTERNALOID;
+        size_of::<Option<Datum>>() + if is_small { 0 } else { 128 }
+    }
+}
+
+/// A state for each group. A group has none until a row has come.
+pub struct States {
+    call: BuiltIn,
+    states: Vec<Option<Datum>>,
+    initial: Option<Datum>,
+    transition: FunctionCallInfo,
+    serial: Option<FunctionCallInfo>,
+    /// What the states point to.
+    memory: OwnedContext,
+    /// What the calls are made of.
+    _calls: OwnedContext,
+}
+
+impl States {
+    pub fn new(call: &BuiltIn) -> Self {
+        let (memory, calls) = (OwnedContext::new(), OwnedContext::new());
+        let [transition, _] = pg::functions_of(call.aggregate).expect("an aggregate");
+        let [_, serial, _] = pg::partial_functions_of(call.aggregate).expect("an aggregate");
+        // The functions ask the node that calls them for its memory. This stands in for an `Agg`.
+        let (context, node) =
+            (calls.get().alloc(pg_sys::ExprContext::default()), pg_sys::AggState::default());
+        context.ecxt_per_tuple_memory = memory.get().raw();
+        let node = calls.get().alloc(pg_sys::AggState { curaggcontext: context, ..node });
+        node.ss.ps.type_ = NodeTag::T_AggState;
+        let node = std::ptr::from_mut(node).cast();
+        // SAFETY: the call has room for its arguments, and is in the context that it refers to.
+        let prepare = |function: Oid, arguments: usize| unsafe {
+            let size = size_of::<pg_sys::FunctionCallInfoBaseData>()
+                + arguments * size_of::<NullableDatum>();
+            let info: FunctionCallInfo = calls.get().zeroed(size).as_mut_ptr().cast();
+            (*info).flinfo = calls.get().alloc(pg_sys::FmgrInfo::default());
+            pg_sys::fmgr_info_cxt(function, (*info).flinfo, calls.get().raw());
+            ((*info).context, (*info).fncollation) = (node, call.collation);
+            (*info).nargs = arguments as i16;
+            info
+        };
+        Self {
+            call: call.clone(),
+            states: Vec::new(),
+            initial: calls.get().enter(|| initial_state(call)),
+            transition: prepare(transition, 1 + call.arguments.len()),
+            serial: (serial != Oid::INVALID).then(|| prepare(serial, 1)),
+            memory,
+            _calls: calls,
+        }
+    }
+
+    /// The memory that they take.
+    pub fn size(&self) -> usize {
+        size_of_val(&self.states[..]) + self.memory.get().size()
+    }
+
+    pub fn clear(&mut self) {
+        self.states.clear();
+        self.memory.scratch(|_| ());
+    }
+
+    /// Adds a row to each of `groups`, which are below `group_count`. The functions run in
+    /// `scratch`. Panics unless there is a value of each argument's type for each row.
+    pub fn advance(
+        &mut self,
+        groups: &[u32],
+        group_count: usize,
+        arguments: &[Datums],
+        scratch: Context,
+    ) {
+        vec::grow(&mut self.states, group_count);
+        assert!(arguments.iter().map(|it| it.type_of()).eq(self.call.arguments.iter().copied()));
+        assert!(arguments.iter().all(|it| it.bare().len() == groups.len()));
+        // SAFETY: the call was prepared, and is not in progress.
+        let function = unsafe { *(*self.transition).flinfo };
+        if [pg_sys::F_INT8INC, pg_sys::F_INT8INC_ANY].contains(&function.fn_oid.to_u32()) {
+            return self.count(groups, arguments.first().and_then(|it| it.nulls()));
+        }
+        assert!(groups.iter().fold(0, |most, &it| it.max(most)) < self.states.len().max(1) as u32);
+        assert!(groups.is_empty() || !self.states.is_empty());
+        let (info, address) = (self.transition, function.fn_addr.expect("a function"));
+        let (of, initial, kept) = (self.call.state, self.initial, self.memory.get().raw());
+        // SAFETY: this is `advance_transition_function`, on arguments of the declared types. The
+        // closures hold nothing to drop, and their indexes have been checked.
+        scratch.enter(|| unsafe {
+            let keep = |value: Datum| {
+                if of.is_by_value() {
+                    return value;
+                }
+                pg_sys::CurrentMemoryContext = kept;
+                let copy = datumCopy(value, false, of.len().into());
+                pg_sys::CurrentMemoryContext = scratch.raw();
+                copy
+            };
+            let slots = (&raw mut (*info).args).cast::<NullableDatum>();
+            each_guarded(groups.len(), |row| {
+                for (at, argument) in arguments.iter().enumerate() {
+                    let (value, isnull) = (argument.bare()[row], argument.is_null(row));
+                    if isnull && function.fn_strict {
+                        return;
+                    }
+                    *slots.add(1 + at) = NullableDatum { value, isnull };
+                }
+                let state = &mut self.states[groups[row] as usize];
+                let old = state.or_else(|| initial.map(keep));
+                if old.is_none() && function.fn_strict {
+                    *state = Some(keep((*slots.add(1)).value));
+                    return;
+                }
+                let value = old.unwrap_or(Datum::null());
+                (*slots, (*info).isnull) = (NullableDatum { value, isnull: old.is_none() }, false);
+                let mut new = Some(address(info)).filter(|_| !(*info).isnull);
+                if !of.is_by_value() && new != old {
+                    new = new.map(keep);
+                    old.inspect(|old| pfree(old.cast_mut_ptr()));
+                }
+                *state = new;
+            });
+        });
+    }
+
+    /// What `count` does, without a call for each row. No scan has 2^63 rows.
+    fn count(&mut self, groups: &[u32], nulls: Option<&[bool]>) {
+        let mut add = |group: u32, rows: usize| {
+            let state = &mut self.states[group as usize];
+            *state = Some((state.map_or(0, Datum::value) + rows).into());
+        };
+        match (groups.first(), nulls) {
+            (_, Some(nulls)) => {
+                groups.iter().zip(nulls).for_each(|(&group, &null)| add(group, usize::from(!null)))
+            }
+            (Some(&first), _) if groups.iter().fold(0, |bits, it| bits | (it ^ first)) == 0 => {
+                add(first, groups.len())
+            }
+            _ => groups.iter().for_each(|&group| add(group, 1)),
+        }
+    }
+
+    /// A group's state, as a partial `Agg` would give it.
+    pub fn partial<'a>(&'a self, group: u32, memory: Context<'a>) -> Option<Value<'a>> {
+        let value = (*self.states.get(group as usize)?)?;
+        // SAFETY: the state is of its type, and a serial function makes a `bytea` of it.
+        unsafe {
+            let Some(info) = self.serial else {
+                return Some(Value::new(self.call.state.oid(), value));
+            };
+            *(&raw mut (*info).args).cast() = NullableDatum { value, isnull: false };
+            (*info).isnull = false;
+            let address = (*(*info).flinfo).fn_addr?;
+            let bytes = memory.enter(|| pg_sys::ffi::pg_guard_ffi_boundary(|| address(info)));
+            (!(*info).isnull).then(|| Value::new(pg_sys::BYTEAOID, bytes))
+        }
+    }
+}
+
+/// The aggregate's `initcond`, in the current context.
+fn initial_state(call: &BuiltIn) -> Option<Datum> {
+    /// Its column in `pg_aggregate`.
+    const INITIAL: i16 = 21;
+    let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: the field is a `text`, and spells a value of the state's type.
+    aggregate_field(call.aggregate, INITIAL, |text| unsafe {
+        pg_sys::getTypeInputInfo(call.state.oid(), &mut input, &mut parameter);
+        let text = pg_sys::text_to_cstring(text.cast_mut_ptr());
+        pg_sys::OidInputFunctionCall(input, text, parameter, -1)
+    })
+}
