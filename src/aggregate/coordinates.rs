@@ -3,10 +3,11 @@
 //! A slope is a ratio of differences, so rounding two close numbers first can lose all of it.
 
 use inversions_core::{Axis, Pair, Result, Source, Tape, Workspace};
+use inversions_wire::Kind;
 use pgrx::pg_sys;
 
 use super::scalars::{Scalar, each_decimal};
-use crate::rows::Rows;
+use crate::rows::{Rows, to_number};
 
 const MICROSECONDS: f64 = 1e6;
 
@@ -32,7 +33,7 @@ impl Reading {
 
     pub fn axis(&self) -> Axis<'_> {
         match self {
-            Self::Floats(number) => Axis::Floats(number),
+            Self::Floats(number) => Axis::Floats(&**number),
             Self::Integers(axis) => *axis,
         }
     }
@@ -51,6 +52,8 @@ impl<'a> Coordinates<'a> {
             pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => {
                 Reading::integers(EPOCH, MICROSECONDS, true)
             }
+            // The commonest floats are spared a look at the type for each key.
+            pg_sys::FLOAT8OID => Reading::Floats(Box::new(|key| to_number(Kind::Float8, key))),
             // A float holds the seconds of every date.
             _ => Reading::Floats(Box::new(move |key| scalar.number(key))),
         };

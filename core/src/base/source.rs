@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use bytemuck::Pod;
 
 use crate::base::memory;
+use crate::base::vectors::vectorised;
 use crate::base::workspace::STRIDE;
 use crate::{PACKED_KEYS, Pair, Result, Workspace};
 
@@ -70,14 +71,28 @@ impl<T, F: Fn(u64, Pair) -> T> Source<T> for Converted<'_, F> {
     }
 
     fn read(&self, start: u64, out: &mut [T]) -> Result<()> {
-        let mut items = [Pair { key: 0, value: 0 }; 512];
+        let mut buffer = [Pair { key: 0, value: 0 }; 512];
         for (out, start) in out.chunks_mut(512).zip((start..).step_by(512)) {
-            self.0.read(start, &mut items[..out.len()])?;
-            for ((out, at), item) in out.iter_mut().zip(start..).zip(items) {
-                *out = self.1(at, item);
-            }
+            let items = match self.0.as_slice() {
+                Some(all) => &all[start as usize..][..out.len()],
+                None => {
+                    self.0.read(start, &mut buffer[..out.len()])?;
+                    &buffer[..out.len()]
+                }
+            };
+            vectorised(
+                #[inline(always)]
+                || convert(start, items, out, &self.1),
+            );
         }
         Ok(())
+    }
+}
+
+#[inline(always)]
+fn convert<T>(start: u64, items: &[Pair], out: &mut [T], function: &impl Fn(u64, Pair) -> T) {
+    for (at, (out, &item)) in out.iter_mut().zip(items).enumerate() {
+        *out = function(start + at as u64, item);
     }
 }
 

@@ -47,5 +47,5 @@ macro_rules! proof_of_features {
     };
 }
 
-proof_of_features!(Avx2, "avx2", "bmi2", "popcnt");
+proof_of_features!(Avx2, "avx2", "fma", "bmi2", "popcnt");
 proof_of_features!(Avx512, "avx512f", "avx512bw", "avx512dq", "avx512vl", "bmi2", "popcnt");

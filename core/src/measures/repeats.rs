@@ -49,70 +49,107 @@ pub(super) fn ties_among(ws: &Workspace, keys: &dyn Source<i64>) -> Result<Ties<
 /// Every copy of some keys, among which are all that repeat. `None` if filtering does not pay.
 fn suspects<'w>(ws: &'w Workspace<'w>, keys: &dyn Source<i64>) -> Result<Option<Tape<'w, i64>>> {
     let len = keys.count();
-    if len < MIN_FILTERED || !ws.fits::<u64>(len / KEYS_PER_WORD) {
+    if len < MIN_FILTERED || !Repeats::fits(ws, len) {
         return Ok(None);
     }
-    let mut seen = Filter::new(ws, (len / KEYS_PER_WORD) as usize)?;
-    let mut caught = Vec::new();
+    let mut repeats = Repeats::new(ws, len)?;
     let mut scan = Scan::new(ws, keys);
-    while let Some((start, chunk)) = scan.forward()? {
-        caught.try_reserve(chunk.len())?;
-        seen.probe(chunk, |key, word, bits| {
-            if *word & bits == bits {
-                caught.push(key);
-            }
-            *word |= bits;
-        });
-        if caught.len() > (start as usize + chunk.len()) / MAX_CAUGHT {
+    while let Some((_, chunk)) = scan.forward()? {
+        if !repeats.add(chunk)? {
             return Ok(None);
         }
     }
-    drop(seen);
+    let mut caught = repeats.into_caught();
 
     let mut wanted = Filter::new(ws, caught.len() / 2 + 1)?;
     for_each_chunk(ws, &&caught[..], |chunk| {
-        wanted.probe(chunk, |_, word, bits| *word |= bits);
+        wanted.insert(chunk);
         Ok(())
     })?;
     let mut suspects = Tape::holding(ws, (4 * caught.len()).min(ws.capacity::<i64>() / 16));
     for_each_chunk(ws, keys, |chunk| {
         caught.clear();
         caught.try_reserve(chunk.len())?;
-        wanted.probe(chunk, |key, word, bits| {
-            if *word & bits == bits {
-                caught.push(key);
-            }
-        });
+        wanted.find(chunk, |at| caught.push(chunk[at]));
         suspects.extend(&caught)
     })?;
     Ok(Some(suspects))
 }
 
+/// Catches each key that has come before, and a few others.
+pub(super) struct Repeats {
+    seen: Filter,
+    added: usize,
+    caught: Vec<i64>,
+}
+
+impl Repeats {
+    /// Whether the budget has room to filter about `len` keys.
+    pub fn fits(ws: &Workspace, len: u64) -> bool {
+        ws.fits::<u64>(len / KEYS_PER_WORD)
+    }
+
+    pub fn new(ws: &Workspace, len: u64) -> Result<Self> {
+        let seen = Filter::new(ws, len.div_ceil(KEYS_PER_WORD) as usize)?;
+        Ok(Self { seen, added: 0, caught: Vec::new() })
+    }
+
+    /// Takes the next keys, and says whether few enough are caught for filtering to pay.
+    pub fn add(&mut self, keys: &[i64]) -> Result<bool> {
+        self.caught.try_reserve(keys.len())?;
+        self.seen.probe(keys, |at, word, bits| {
+            if *word & bits == bits {
+                self.caught.push(keys[at]);
+            }
+            *word |= bits;
+        });
+        self.added += keys.len();
+        Ok(self.caught.len() <= self.added / MAX_CAUGHT)
+    }
+
+    pub fn into_caught(self) -> Vec<i64> {
+        self.caught
+    }
+}
+
 /// A Bloom filter that keeps each key's bits within one word.
-struct Filter(Vec<u64>);
+pub(super) struct Filter(Vec<u64>);
 
 impl Filter {
-    fn new(ws: &Workspace, len: usize) -> Result<Self> {
+    /// A filter of `len` words.
+    pub fn new(ws: &Workspace, len: usize) -> Result<Self> {
         let is_huge = len > MANY_WORDS && ws.fits::<u64>(HUGE_WORDS as u64);
         let mut words = memory::zeroed(if is_huge { len.max(HUGE_WORDS) } else { len })?;
         words.truncate(len);
         Ok(Self(words))
     }
 
-    /// Calls `visit` with each key, its word and its bits there.
+    pub fn insert(&mut self, keys: &[i64]) {
+        self.probe(keys, |_, word, bits| *word |= bits);
+    }
+
+    /// Calls `visit` with the index of each key that may have been inserted.
+    pub fn find(&mut self, keys: &[i64], mut visit: impl FnMut(usize)) {
+        self.probe(keys, |at, word, bits| {
+            if *word & bits == bits {
+                visit(at);
+            }
+        });
+    }
+
+    /// Calls `visit` with each key's index, its word and its bits there.
     #[inline(always)]
-    fn probe(&mut self, keys: &[i64], mut visit: impl FnMut(i64, &mut u64, u64)) {
+    fn probe(&mut self, keys: &[i64], mut visit: impl FnMut(usize, &mut u64, u64)) {
         let (words, mut hashes) = (&mut self.0[..], [0; BATCH + AHEAD]);
         for start in (0..keys.len()).step_by(BATCH) {
             vectorised(
                 #[inline(always)]
                 || hash_all(&keys[start..], words.len() as u32, &mut hashes),
             );
-            for ((&key, &hashed), &later) in keys[start..].iter().zip(&hashes).zip(&hashes[AHEAD..])
-            {
+            for ((at, &hashed), &later) in (start..keys.len()).zip(&hashes).zip(&hashes[AHEAD..]) {
                 memory::prefetch(words.as_ptr().wrapping_add((later >> 32) as usize));
                 let bits = PATTERNS[hashed as usize % PATTERNS.len()];
-                visit(key, &mut words[(hashed >> 32) as usize], bits);
+                visit(at, &mut words[(hashed >> 32) as usize], bits);
             }
         }
     }

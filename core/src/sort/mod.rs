@@ -9,6 +9,7 @@
 
 mod curve;
 mod few;
+mod middle;
 mod nearly;
 mod on_disk;
 mod pages;
@@ -26,6 +27,7 @@ use bytemuck::Pod;
 use crate::base::memory::{self, Scratch};
 use crate::base::source::{Scan, for_each_chunk, read_all};
 use crate::{Pair, Result, Source, Workspace};
+pub(crate) use middle::middle;
 
 /// An item that is ordered as its words are, first word first. It may carry more than those.
 pub(crate) trait Sortable: Pod + Ord {

@@ -145,3 +145,16 @@ fn nearly_ordered_keys_write_only_the_result() {
         assert!(host.transfers.get() < 200_000 / 8192);
     });
 }
+
+#[test]
+fn the_middle_is_that_of_the_sorted_list() {
+    for_seeds(100, |rng| {
+        let host = TestHost::new(1024);
+        let ws = Workspace::new(&host, [0, 1 << 16, 1 << 24][rng.random_range(0..3)]);
+        let mut keys = any_keys(rng, 60_000);
+        keys.push(0);
+        let found = middle(&ws, &&keys[..]).unwrap();
+        keys.sort_unstable();
+        assert_eq!(found, [keys[(keys.len() - 1) / 2], keys[keys.len() / 2]]);
+    });
+}

@@ -1,13 +1,15 @@
 //! What the keys of the times or of the values stand for.
 
 /// A key with the order of a number that is not NaN.
+#[inline(always)]
 pub fn key_of(number: f64) -> i64 {
     let bits = number.to_bits() as i64;
     ((bits & i64::MAX) ^ (bits >> 63)) - (bits >> 63)
 }
 
+#[inline(always)]
 pub fn number_of(key: i64) -> f64 {
-    f64::from_bits(key.unsigned_abs()).copysign(key as f64)
+    f64::from_bits(key.unsigned_abs() | (key & i64::MIN) as u64)
 }
 
 /// How to read a column of keys as numbers, without rounding any.
@@ -38,22 +40,30 @@ pub(super) struct Limits {
 impl Limits {
     pub const EMPTY: Self = Self { least: i64::MAX, greatest: i64::MIN, finest: 0 };
 
-    pub fn include(&mut self, coordinate: i64) {
+    #[inline(always)]
+    fn including(mut self, coordinate: i64) -> Self {
         self.least = self.least.min(coordinate);
         self.greatest = self.greatest.max(coordinate);
         // Wrapping makes zero the greatest magnitude.
         let magnitude = coordinate.unsigned_abs().wrapping_sub(1);
         self.finest = self.finest.wrapping_sub(1).min(magnitude).wrapping_add(1);
+        self
     }
 }
 
 impl Axis<'_> {
     /// The integer itself, or the [key of](key_of) the float.
+    #[inline(always)]
     pub(super) fn coordinate(self, key: i64) -> i64 {
         match self {
             Self::Floats(number) => key_of(number(key)),
             Self::Integers { .. } => key,
         }
+    }
+
+    /// `limits`, widened to hold the coordinates of `keys`.
+    pub(super) fn widen(self, limits: Limits, keys: impl Iterator<Item = i64>) -> Limits {
+        keys.map(|key| self.coordinate(key)).fold(limits, Limits::including)
     }
 
     pub(super) fn is_finite(self, limits: Limits) -> bool {

@@ -1,13 +1,15 @@
 //! Sen's slope, the median of all pairs' slopes, without listing the pairs.
 //!
 //! `points` counts and lists the pairs on either side of a trial slope, and `selection` chooses
-//! the trials. Neither a time nor a value is ever rounded: `axis` says what they are, `narrow` does
-//! the arithmetic where floats are enough, and `wide` does it elsewhere.
+//! the trials, unless `shortcut` gets there first. Neither a time nor a value is ever rounded:
+//! `axis` says what they are, `narrow` does the arithmetic where floats are enough, and `wide` does
+//! it elsewhere.
 
 mod axis;
 mod narrow;
 mod points;
 mod selection;
+mod shortcut;
 #[cfg(test)]
 mod tests;
 mod wide;

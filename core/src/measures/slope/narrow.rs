@@ -26,6 +26,8 @@ pub struct Scaling {
     base: Option<i64>,
     /// Numbers are divided by this power of two.
     pub exponent: i32,
+    /// Their product is the inverse of that power, which one float may not hold.
+    factors: [f64; 2],
 }
 
 impl Scaling {
@@ -35,19 +37,25 @@ impl Scaling {
         if let Axis::Integers { .. } = axis {
             let span = limits.greatest.abs_diff(limits.least);
             let exponent = exponent_of(span as f64) - ceiling;
-            return (span <= WHOLE).then_some(Self { base: Some(limits.least), exponent });
+            return (span <= WHOLE).then(|| Self::by(Some(limits.least), exponent));
         }
         let largest = exponent_of(number_of(limits.greatest.max(-limits.least)));
         let finest = exponent_of(f64::from_bits(limits.finest));
-        (largest - finest <= SPREAD).then_some(Self { base: None, exponent: largest - ceiling })
+        (largest - finest <= SPREAD).then(|| Self::by(None, largest - ceiling))
     }
 
+    fn by(base: Option<i64>, exponent: i32) -> Self {
+        let factors = [exponent / 2, exponent - exponent / 2].map(|it| libm::ldexp(1.0, -it));
+        Self { base, exponent, factors }
+    }
+
+    #[inline]
     pub fn key(self, coordinate: i64) -> i64 {
         let number = match self.base {
             Some(base) => (coordinate - base) as f64,
             None => number_of(coordinate),
         };
-        key_of(libm::ldexp(number, -self.exponent))
+        key_of(number * self.factors[0] * self.factors[1])
     }
 
     pub fn coordinate(self, key: i64) -> i64 {
@@ -74,6 +82,31 @@ fn two_sum(a: f64, b: f64) -> (f64, f64) {
 #[inline(always)]
 pub fn rounded_residual(point: Pair, slope: f64) -> i64 {
     key_of(slope.mul_add(-number_of(point.key), number_of(point.value)))
+}
+
+/// Whether residuals at this slope are exact: no product overflows or underflows.
+pub fn is_trial(slope: f64) -> bool {
+    slope.is_finite() && slope.abs() >= TINY
+}
+
+/// The scale at which two points' [positions](position) differ by at most 1, if their slope is
+/// within `width` of the trial slope and their times are within `duration` of each other.
+///
+/// Their exact residuals are then within `width * duration`, which this takes to 0.7. Rounding a
+/// residual moves it by at most 1/8, as positions stop at 2^50. So they are less than 1 apart.
+pub fn position_scale(width: f64, duration: f64) -> f64 {
+    0.7 / (width * duration)
+}
+
+/// The rounded residual times `scale`, as the nearest integer within 2^50 of 0, plus a constant
+/// that makes it positive.
+#[inline(always)]
+pub fn position(point: Pair, slope: f64, scale: f64) -> u64 {
+    /// The floats within 2^51 of this are the integers, and their bits count them.
+    const ROUNDER: f64 = (3u64 << 51) as f64;
+    const LIMIT: f64 = (1u64 << 50) as f64;
+    let residual = slope.mul_add(-number_of(point.key), number_of(point.value));
+    residual.mul_add(scale, ROUNDER).clamp(ROUNDER - LIMIT, ROUNDER + LIMIT).to_bits()
 }
 
 /// The residual rounded, what is left rounded, and the rest, as in Boldo and Muller, "Exact and

@@ -53,22 +53,18 @@ impl<'w> Points<'w> {
         pairs: &dyn Source<Pair>,
         axes: [Axis; 2],
     ) -> Result<Option<Self>> {
-        let coordinates =
-            |pair: Pair| [axes[0].coordinate(pair.key), axes[1].coordinate(pair.value)];
         let mut limits = [Limits::EMPTY; 2];
         for_each_chunk(ws, pairs, |chunk| {
-            for [time, value] in chunk.iter().copied().map(coordinates) {
-                limits[0].include(time);
-                limits[1].include(value);
-            }
+            limits[0] = axes[0].widen(limits[0], chunk.iter().map(|pair| pair.key));
+            limits[1] = axes[1].widen(limits[1], chunk.iter().map(|pair| pair.value));
             Ok(())
         })?;
         if pairs.count() == 0 || !axes[0].is_finite(limits[0]) || !axes[1].is_finite(limits[1]) {
             return Ok(None);
         }
         let arithmetic = Arithmetic::new(axes, limits);
-        let scaled = Converted(pairs, |_, pair| {
-            let [key, value] = coordinates(pair);
+        let scaled = Converted(pairs, move |_, pair: Pair| {
+            let [key, value] = [axes[0].coordinate(pair.key), axes[1].coordinate(pair.value)];
             match arithmetic {
                 Arithmetic::Narrow([times, values], _) => {
                     Pair { key: times.key(key), value: values.key(value) }
@@ -76,6 +72,9 @@ impl<'w> Points<'w> {
                 Arithmetic::Wide(_) => Pair { key, value },
             }
         });
+        if let Some(points) = Self::if_sorted(ws, &scaled, arithmetic)? {
+            return Ok(Some(points));
+        }
         let mut all = Tape::new(ws, pairs.count())?;
         let mut times = Ties::new();
         sort::sorted(ws, &scaled, &mut |chunk| {
@@ -83,6 +82,52 @@ impl<'w> Points<'w> {
             all.extend(chunk)
         })?;
         Ok(Some(Self { ws, pairs: pairs_among(all.count()) - times.pairs, all, arithmetic }))
+    }
+
+    /// Copies points that are in order, in one pass. `None` if they turn out not to be.
+    fn if_sorted(
+        ws: &'w Workspace<'w>,
+        points: &dyn Source<Pair>,
+        arithmetic: Arithmetic,
+    ) -> Result<Option<Self>> {
+        let mut all = Tape::new(ws, points.count())?;
+        let (mut times, mut last) = (Ties::new(), None);
+        let mut scan = Scan::new(ws, points);
+        while let Some((_, chunk)) = scan.forward()? {
+            if last > Some(chunk[0]) || !chunk.is_sorted() {
+                return Ok(None);
+            }
+            last = chunk.last().copied();
+            times.extend(chunk.iter().map(|point| point.key));
+            all.extend(chunk)?;
+        }
+        Ok(Some(Self { ws, pairs: pairs_among(all.count()) - times.pairs, all, arithmetic }))
+    }
+
+    /// Some of these points, in the same order.
+    pub fn subset(&self, all: Tape<'w, Pair>) -> Result<Self> {
+        let mut times = Ties::new();
+        for_each_chunk(self.ws, &all, |chunk| {
+            times.extend(chunk.iter().map(|point| point.key));
+            Ok(())
+        })?;
+        Ok(Self { pairs: pairs_among(all.count()) - times.pairs, all, ..*self })
+    }
+
+    /// Whether the points are the keys of scaled floats.
+    pub fn is_narrow(&self) -> bool {
+        matches!(self.arithmetic, Arithmetic::Narrow(..))
+    }
+
+    /// From the first time to the last, for narrow points.
+    pub fn duration(&self) -> Result<f64> {
+        Ok(number_of(self.time_at(self.all.count() - 1)?) - number_of(self.time_at(0)?))
+    }
+
+    fn time_at(&self, position: u64) -> Result<i64> {
+        let mut point = [Pair { key: 0, value: 0 }];
+        self.all.read(position, &mut point)?;
+        Ok(point[0].key)
     }
 
     /// A trial slope in the axes' own units, but for their [factors](Axis::unit).
@@ -124,25 +169,9 @@ impl<'w> Points<'w> {
     /// The coordinates of the two middle times, and of the two middle values.
     pub fn middles(&self) -> Result<[[i64; 2]; 2]> {
         let positions = [(self.all.count() - 1) / 2, self.all.count() / 2];
-        let mut seen = 0;
-        let mut values = [0; 2];
-        sort::sorted(self.ws, &Converted(&self.all, |_, point: Pair| point.value), &mut |chunk| {
-            for (value, position) in values.iter_mut().zip(positions) {
-                if let Some(&found) =
-                    position.checked_sub(seen).and_then(|at| chunk.get(at as usize))
-                {
-                    *value = found;
-                }
-            }
-            seen += chunk.len() as u64;
-            Ok(())
-        })?;
-        let mut middle = [Pair { key: 0, value: 0 }; 2];
-        middle
-            .chunks_mut(1)
-            .zip(positions)
-            .try_for_each(|(out, position)| self.all.read(position, out))?;
-        let keys = [middle.map(|it| it.key), values];
+        let times = [self.time_at(positions[0])?, self.time_at(positions[1])?];
+        let values = Converted(&self.all, |_, point: Pair| point.value);
+        let keys = [times, sort::middle(self.ws, &values)?];
         Ok(match self.arithmetic {
             Arithmetic::Narrow(scalings, _) => {
                 [0, 1].map(|at| keys[at].map(|key| scalings[at].coordinate(key)))
@@ -154,7 +183,7 @@ impl<'w> Points<'w> {
     /// Lists that sort the points by residual: only the first part of each, if no two of those are equal.
     fn residuals(&self, slope: f64) -> Result<Vec<Tape<'w, i64>>> {
         let mut lists = memory::with_capacity(3)?;
-        let is_narrow = matches!(self.arithmetic, Arithmetic::Narrow(..)) && slope.is_finite();
+        let is_narrow = self.is_narrow() && slope.is_finite();
         if is_narrow {
             self.add_lists(&mut lists, |point| [narrow::rounded_residual(point, slope)])?;
         } else {
@@ -212,6 +241,14 @@ impl<'w> Points<'w> {
     ) -> Result<Option<Box<dyn Source<i64> + 'a>>> {
         let keys = [0, 1, 2].map(|at| &residuals[at % residuals.len()] as &dyn Source<i64>);
         sequence(self.ws, &keys[..residuals.len()], column)
+    }
+
+    /// How many pairs of narrow points have a smaller slope, leaving out those whose rounded
+    /// residuals are equal.
+    pub fn rough_count_below(&self, slope: f64) -> Result<u128> {
+        let residuals =
+            Converted(&self.all, move |_, point| narrow::rounded_residual(point, slope));
+        Ok(count(self.ws, List::Plain(&residuals))?.pairs)
     }
 
     /// How many pairs have a smaller slope.

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::axis::{key_of, number_of};
 use super::points::Points;
+use super::shortcut::Shortcut;
 use crate::base::memory;
 use crate::base::sample::Rng;
 use crate::base::source::for_each_chunk;
@@ -21,11 +22,28 @@ const ROUNDING: i64 = 4;
 const LISTED: std::ops::Range<usize> = 4096..1 << 20;
 const BYTES_PER_LISTED: usize = 96;
 
+/// The most random pairs to draw. With more, their points would not stay in the cache.
+const SAMPLED: usize = 1 << 17;
+
 /// A trial slope, and how many slopes are below it.
 #[derive(Clone, Copy)]
-struct Cut {
-    slope: f64,
-    below: u128,
+pub struct Cut {
+    pub slope: f64,
+    pub below: u128,
+}
+
+/// All the slopes of a bracket, in order, and the rank of the first.
+#[derive(Default)]
+pub struct Listed {
+    pub slopes: Vec<f64>,
+    pub first: u128,
+}
+
+impl Listed {
+    fn get(&self, rank: u128) -> Option<f64> {
+        let at = usize::try_from(rank.checked_sub(self.first)?).ok()?;
+        self.slopes.get(at).copied()
+    }
 }
 
 pub struct Selection<'a> {
@@ -35,29 +53,42 @@ pub struct Selection<'a> {
     sample: Vec<f64>,
     /// In order, from one infinity to the other.
     cuts: Vec<Cut>,
-    /// The last whole bracket that was listed, and the rank of its first slope.
-    listed: (Vec<f64>, u128),
+    /// The last whole bracket that was listed.
+    listed: Listed,
+    /// It is tried for each rank, until it fails.
+    pub shortcut: Option<Shortcut<'a>>,
 }
 
 impl<'a> Selection<'a> {
     pub fn new(points: &'a Points<'a>) -> Result<Self> {
         let most = (2 * points.all.count() as usize).clamp(LISTED.start, LISTED.end);
         let most = most.min(points.ws.capacity::<[u8; BYTES_PER_LISTED]>()).max(8);
-        let sample =
-            if points.pairs > most as u128 { random_slopes(points, most)? } else { Vec::new() };
+        let sample = if points.pairs > most as u128 {
+            random_slopes(points, most.min(SAMPLED))?
+        } else {
+            Vec::new()
+        };
         let lowest = Cut { slope: f64::NEG_INFINITY, below: 0 };
         let highest = Cut { slope: f64::INFINITY, below: points.pairs };
         let cuts = memory::collect([lowest, highest].into_iter())?;
-        Ok(Self { points, most, sample, cuts, listed: (Vec::new(), 0) })
+        let shortcut = Shortcut::new(points);
+        Ok(Self { points, most, sample, cuts, listed: Listed::default(), shortcut })
     }
 
     /// The slope with `rank` others before it, to within rounding.
     pub fn nth(&mut self, rank: u128) -> Result<f64> {
-        let index = rank.checked_sub(self.listed.1).and_then(|at| usize::try_from(at).ok());
-        if let Some(&slope) = index.and_then(|at| self.listed.0.get(at)) {
+        if let Some(slope) = self.listed.get(rank) {
             return Ok(slope);
         }
-        self.listed.0 = Vec::new();
+        self.listed = Listed::default();
+        if let Some(shortcut) = &mut self.shortcut
+            && let Some(listed) = shortcut.around(rank, &self.sample, self.most)?
+            && let Some(slope) = listed.get(rank)
+        {
+            self.listed = listed;
+            return Ok(slope);
+        }
+        self.shortcut = None;
         let share = rank as f64 / self.points.pairs as f64;
         self.cut_around(rank, near(&self.sample, share))?;
         loop {
@@ -70,7 +101,7 @@ impl<'a> Selection<'a> {
                 let nearest = (at * slopes.len() as u128 / len) as usize;
                 let slope = slopes.get(nearest).copied().unwrap_or(low.slope);
                 if slopes.len() as u128 == len {
-                    self.listed = (slopes, low.below);
+                    self.listed = Listed { slopes, first: low.below };
                 }
                 return Ok(slope);
             }

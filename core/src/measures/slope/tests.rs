@@ -1,8 +1,9 @@
 use rand::RngExt;
 
 use super::narrow::slope_between;
+use super::selection::Cut;
 use super::*;
-use crate::testing::{any_workspace, for_seeds, tiny_host};
+use crate::testing::{Rng, TestHost, any_workspace, for_seeds, tiny_host};
 
 #[test]
 fn each_rank_agrees_with_brute_force() {
@@ -89,4 +90,79 @@ fn ranks_agree_with_brute_force_where_floats_are_not_enough() {
             assert!((found - right).abs() <= 1e-13 * right.abs(), "{found} for {right}");
         }
     });
+}
+
+/// Points whose slopes are smooth for the first few shapes, and awkward for the rest.
+fn noisy_points(rng: &mut Rng, len: u32, shape: u32) -> Vec<Pair> {
+    let offset = [0.0, 1.7e9][rng.random_range(0..2)];
+    let point = |at: u32| {
+        let (at, noise) = (f64::from(at), rng.random::<f64>());
+        let [time, value] = match shape {
+            0 => [at, at / f64::from(len) + noise],
+            1 => [f64::from(len) * rng.random::<f64>(), noise - 0.5],
+            2 => [(at / 9.0).floor(), noise.ln() - at / f64::from(len)],
+            3 => [at, if rng.random_bool(0.002) { 1e30 * (noise - 0.5) } else { noise }],
+            4 => [at, 1e8 + noise],
+            5 => [at, (at + 1e5 * noise).floor()],
+            6 => [at, if rng.random_bool(0.02) { 0.5 } else { noise }],
+            7 => [at, if rng.random_bool(0.02) { 0.1 * at } else { 0.1 * at + noise - 0.5 }],
+            _ => [at % 2.0, noise],
+        };
+        Pair { key: key_of(time + offset), value: key_of(value) }
+    };
+    (0..len).map(point).collect()
+}
+
+#[test]
+fn the_shortcut_finds_what_exact_counts_do() {
+    for_seeds(40, |rng| {
+        let (len, shape) = (rng.random_range(33_000..60_000), rng.random_range(0..9));
+        let pairs = noisy_points(rng, len, shape);
+        let host = TestHost::new(1024);
+        let ws = Workspace::new(&host, [1 << 18, 1 << 24][rng.random_range(0..2)]);
+        let points = Points::new(&ws, &&pairs[..], [Axis::Floats(&number_of); 2]).unwrap().unwrap();
+        let [mut quick, mut exact] = [0; 2].map(|_| Selection::new(&points).unwrap());
+        exact.shortcut = None;
+        let half = points.pairs / 2;
+        for rank in [half, half + 1, half - half / 100, half + half / 100] {
+            let [found, right] = [&mut quick, &mut exact].map(|it| it.nth(rank).unwrap());
+            assert!(key_of(found).abs_diff(key_of(right)) <= 20, "{found} for {right}");
+        }
+        assert!(shape > 2 || quick.shortcut.is_some(), "gave up on shape {shape}");
+    });
+}
+
+#[test]
+fn a_window_from_close_points_agrees_with_brute_force() {
+    let listed = std::cell::Cell::new(0);
+    for_seeds(100, |rng| {
+        let shape = rng.random_range(0..9);
+        let pairs = noisy_points(rng, 800, shape);
+        let host = TestHost::new(1024);
+        let ws = Workspace::new(&host, 1 << 24);
+        let points = Points::new(&ws, &&pairs[..], [Axis::Floats(&number_of); 2]).unwrap().unwrap();
+        let all = points.all.as_slice().unwrap();
+        let later = |&a: &Pair| {
+            all.iter().filter(move |b| b.key > a.key).map(move |&b| slope_between(a, b))
+        };
+        let mut slopes: Vec<f64> = all.iter().flat_map(later).collect();
+        slopes.sort_by(f64::total_cmp);
+        for _ in 0..20 {
+            // The ends are slopes of pairs, so those pairs' rounded residuals often tie.
+            let at = rng.random_range(slopes.len() / 4..slopes.len() * 3 / 4);
+            let window = [slopes[at], slopes[at + rng.random_range(1..4)]];
+            let slope = window[rng.random_range(0..2)];
+            let trial = Cut { slope, below: points.rough_count_below(slope).unwrap() };
+            let Some(found) = shortcut::list(&points, trial, window, 100).unwrap() else {
+                continue;
+            };
+            let [first, end] = window.map(|it| points.count_below(it).unwrap());
+            assert_eq!((found.first, found.slopes.len() as u128), (first, end - first));
+            for (&found, &right) in found.slopes.iter().zip(&slopes[first as usize..]) {
+                assert!(key_of(found).abs_diff(key_of(right)) <= 20, "{found} for {right}");
+            }
+            listed.set(listed.get() + 1);
+        }
+    });
+    assert!(listed.get() > 500, "only {} windows were listed", listed.get());
 }
