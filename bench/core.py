@@ -80,7 +80,7 @@ def speed(report: Report, tables: Tables) -> None:
 
     beside_sort = functools.partial(report.target, "sorts")
     beside_sort("over Rust's `sort_unstable`", ns("exact") / ns("sort_unstable"), most=0.9)
-    beside_sort("over NumPy's sort, at its fastest setting", over_numpy(tables.rows), most=0.65)
+    beside_sort("over NumPy's sort, at its fastest setting", over_numpy(tables.rows), most=0.6)
 
     target = functools.partial(report.target, "core")
     target("times as fast as `kendalls`", ns("kendalls") / ns("exact"), least=10)

@@ -23,6 +23,11 @@ def trend(report: Report, tables: Tables) -> None:
     small, large = seconds(*(tables.query(query(it), work_mem=AMPLE) for it in sizes))
     measure = "`trend_test`, time per row at 10 million over 1 million"
     report.target("statistics", measure, large / small / 10, 1.5)
+    source = table(tables.rows * 2 // 5)
+    sqls = [f"SELECT {it}(v, at) FROM {source}" for it in ["trend_test", "regr_slope"]]
+    ours, theirs = seconds(*(tables.query(it, work_mem="64MB") for it in sqls))
+    measure = "`trend_test` over `regr_slope`, on 4 million rows in 64MB"
+    report.target("statistics", measure, ours / theirs, most=5)
     calls = ["trend_test(v, at)", "trend_test(at % 5, at)"]
     smooth, tied = seconds(*(tables.query(f"SELECT {it} FROM {table(sizes[0])}") for it in calls))
     report.target(

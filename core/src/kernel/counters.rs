@@ -1,31 +1,26 @@
 //! The inversions among labels, one label at a time, with two levels of 16 counters.
 //!
 //! Each counter says how many earlier keys are in higher buckets. So at each level a key reads one
-//! counter and adds 1 to all those below it, which is one vector addition.
+//! counter and adds 1 to all those below it, four counters to an addition.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::radix::Ends;
 
-/// Sixteen counters, which fill a vector.
+/// The counters of one level.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(32))]
 pub(super) struct Row(pub [u16; 16]);
 
-/// Row `n` has a 1 in each counter from `n + from` up to, but not including, `n + to`.
-pub(super) const fn ones(from: i32, to: i32) -> [Row; 16] {
-    let mut rows = [Row([0; 16]); 16];
-    let mut at = 0;
+/// What a key with the digit `n` adds to the counters of its level: 1 to each below `n`.
+pub(super) static BELOW: [Row; 16] = {
+    let (mut rows, mut at) = ([Row([0; 16]); 16], 0);
     while at < 256 {
-        let offset = at % 16 - at / 16;
-        rows[at as usize / 16].0[at as usize % 16] = (from <= offset && offset < to) as u16;
+        rows[at / 16].0[at % 16] = (at % 16 < at / 16) as u16;
         at += 1;
     }
     rows
-}
-
-/// What a key with the digit `n` adds to the counters of its level.
-pub(super) static BELOW: [Row; 16] = ones(-16, 0);
+};
 
 /// Where the keys of a chunk have gone so far. A label is a group and a member of it, 4 bits each.
 #[derive(Clone, Copy, Pod, Zeroable)]

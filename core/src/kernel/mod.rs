@@ -179,6 +179,8 @@ macro_rules! with_cpu {
         }
     };
 }
+#[cfg(test)]
+use with_cpu;
 
 /// Runs `work`, letting the compiler use the workspace's vectors for the loops inlined into it.
 /// Baseline x86-64 has none that compare 64-bit keys.

@@ -64,7 +64,6 @@ impl Cpu for Portable {
         count
     }
 
-    #[inline(always)]
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
         let mut count = 0;
         for distance in 1..reach.min(keys.len()) {

@@ -226,8 +226,13 @@ impl Rest {
             Self::Buckets { crossings, ref ends, digits, part } => (crossings, ends, digits, part),
         };
         // No pair across two buckets is inverted now, so small ones are counted together.
+        let ends = &ends[..digits.count()];
+        let largest = cpu.vectorised(|| radix::largest_bucket(ends));
+        if largest <= C::SMALL_BUCKET {
+            return Ok(count + cpu.near_pairs(keys, largest));
+        }
         let (mut stretch, mut reach, mut start) = (0, 0, 0);
-        for (bucket, end) in ends[..digits.count()].iter().map(|&end| end as usize).enumerate() {
+        for (bucket, end) in ends.iter().map(|&end| end as usize).enumerate() {
             if end - start <= C::SMALL_BUCKET {
                 reach = reach.max(end - start);
             } else {

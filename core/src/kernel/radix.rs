@@ -95,6 +95,13 @@ pub(super) fn deal(
     Ok(crossings)
 }
 
+/// The size of the largest of the buckets that end at `ends`.
+#[inline(always)]
+pub(super) fn largest_bucket(ends: &[u32]) -> usize {
+    let sizes = ends.iter().zip(&ends[1..]).map(|(start, end)| end - start);
+    sizes.fold(ends[0], u32::max) as usize
+}
+
 /// Adds the buckets of `later` keys to those in `ends`, and returns the pairs of an earlier key and
 /// a later one in a lower bucket.
 pub(super) fn append(ends: &mut [u32], later: &[u32]) -> u64 {

@@ -62,6 +62,26 @@ fn counts_every_short_length() {
 }
 
 #[test]
+fn counts_labels_up_to_a_whole_chunk() {
+    for_seeds(40, |rng| {
+        let len = [STRIDE, STRIDE - 1, rng.random_range(0..400)][rng.random_range(0..3)];
+        let least = [0, 254, 255][rng.random_range(0..3)];
+        let mut labels: Vec<u8> = (0..len).map(|_| rng.random_range(least..=255)).collect();
+        if rng.random() {
+            labels.sort_unstable_by_key(|&label| !label);
+        }
+        let keys: Vec<i64> = labels.iter().map(|&label| label.into()).collect();
+        let up_to = |bucket| labels.iter().filter(|&&it| usize::from(it) <= bucket).count() as u32;
+        let host = TestHost::new(8192);
+        for instructions in [Instructions::Portable, Instructions::Avx2, Instructions::Avx512] {
+            let (ws, mut ends) = (Workspace::new(&host, 0).limited_to(instructions), [0; 256]);
+            let count = with_cpu!(&ws, |cpu| cpu.count_labels(&labels, 256, &mut ends));
+            assert_eq!((count.into(), ends), (merge_count(&keys), std::array::from_fn(up_to)));
+        }
+    });
+}
+
+#[test]
 fn orderly_lists_are_easy() {
     for_seeds(30, |rng| {
         let mut interleaved = Shape::Distinct(rng.random_range(2..50_000)).keys(40_000, rng);

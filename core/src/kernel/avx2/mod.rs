@@ -1,5 +1,6 @@
 //! The kernel's primitives in AVX2, for four 64-bit or eight 32-bit keys at a time.
 
+mod count_labels;
 mod radix;
 
 use std::arch::x86_64::*;

@@ -2,17 +2,14 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{Zeroable, cast};
+use bytemuck::cast;
 
+use super::count_labels::count_labels;
 use super::load;
 use crate::base::vectors::Avx2;
-use crate::kernel::Cpu;
-use crate::kernel::counters::{BELOW, Counters, Row, ones};
 use crate::kernel::portable::Portable;
 use crate::kernel::radix::{Digits, Ends};
-
-/// Multiplying by row `n` picks out counter `n` without leaving the vector unit.
-static ONLY: [Row; 16] = ones(0, 1);
+use crate::kernel::{BLOCK, Cpu, Lanes};
 
 impl Cpu for Avx2 {
     const RADIX_FROM: usize = 160;
@@ -29,7 +26,8 @@ impl Cpu for Avx2 {
     }
 
     fn near_pairs(self, keys: &[i64], reach: usize) -> u64 {
-        self.vectorised(|| Portable.near_pairs(keys, reach))
+        // SAFETY: `self` proves that the CPU has AVX2 and POPCNT.
+        unsafe { near_pairs(self, keys, reach) }
     }
 
     #[inline]
@@ -60,47 +58,23 @@ fn label(keys: &[i64], digits: Digits, labels: &mut [u8]) {
     Portable.label(last_keys, digits, last_labels);
 }
 
+/// Compares each block with itself moved back by each distance below `reach`.
 #[target_feature(enable = "avx2")]
-fn count_labels(labels: &[u8], ends: &mut Ends) -> u32 {
-    const STEP: usize = 8;
-    let mut counters = Counters::zeroed();
-    let (mut groups, mut sums) = (cast(counters.groups), _mm256_setzero_si256());
-    let rows = counters.members.as_mut_ptr();
-    // Takes each half of a label as the offset of its row in bytes. Working those out a vector at
-    // a time leaves ten instructions for each key.
-    let mut add = |group: usize, member: usize| {
-        // SAFETY: both calls below pass four bits of a label times 32, which is the offset of one
-        // of a table's 16 aligned rows. Nothing else borrows the table behind `rows` meanwhile.
-        unsafe {
-            let row = |table: &[Row; 16], offset: usize| {
-                *table.as_ptr().byte_add(offset).cast::<__m256i>()
-            };
-            let members = &mut *rows.byte_add(group).cast::<__m256i>();
-            let in_group = _mm256_madd_epi16(*members, row(&ONLY, member));
-            let beyond = _mm256_madd_epi16(groups, row(&ONLY, group));
-            sums = _mm256_add_epi32(sums, _mm256_add_epi32(in_group, beyond));
-            groups = _mm256_add_epi16(groups, row(&BELOW, group));
-            *members = _mm256_add_epi16(*members, row(&BELOW, member));
-        }
-    };
-    let (whole, rest) = labels.as_chunks::<16>();
-    let mut offsets = [[[0u16; 16]; 2]; STEP];
-    for whole in whole.chunks(STEP) {
-        for (labels, offsets) in whole.iter().zip(&mut offsets) {
-            let (labels, mask) = (_mm256_cvtepu8_epi16(cast(*labels)), _mm256_set1_epi16(15 * 32));
-            let group = _mm256_and_si256(_mm256_slli_epi16::<1>(labels), mask);
-            *offsets = cast([group, _mm256_and_si256(_mm256_slli_epi16::<5>(labels), mask)]);
-        }
-        for [groups, members] in &offsets[..whole.len()] {
-            for at in 0..16 {
-                add(groups[at].into(), members[at].into());
+fn near_pairs(cpu: Avx2, keys: &[i64], reach: usize) -> u64 {
+    if reach <= 1 {
+        return 0;
+    }
+    // The keys too near the start to look back from are compared in all pairs.
+    let head = keys.len() - keys.len().saturating_sub(reach - 1) / BLOCK * BLOCK;
+    let mut counters = [_mm256_setzero_si256(); BLOCK / 4];
+    for start in (head..keys.len()).step_by(BLOCK) {
+        let block = &keys[start..][..BLOCK];
+        for earlier in keys[start + 1 - reach..start + BLOCK - 1].windows(BLOCK) {
+            for (index, counter) in counters.iter_mut().enumerate() {
+                let [earlier, later] = [earlier, block].map(|keys| load(&keys[4 * index..]));
+                *counter = _mm256_sub_epi64(*counter, _mm256_cmpgt_epi64(earlier, later));
             }
         }
     }
-    for label in rest.iter().map(|&label| usize::from(label)) {
-        add(label / 16 * 32, label % 16 * 32);
-    }
-    counters.groups = cast(groups);
-    counters.find_ends(labels.len(), ends);
-    cast::<_, [u32; 8]>(sums).iter().sum()
+    cpu.all_pairs(&keys[..head]) + cast::<_, [u64; BLOCK]>(counters).iter().sum::<u64>()
 }
