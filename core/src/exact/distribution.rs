@@ -4,6 +4,8 @@
 //! buckets. Each bucket is then a smaller problem, until it fits in memory or its rarer colour
 //! does. A bucket that can hold only one value has no pairs, and is not even written.
 
+use std::ops::Range;
+
 use crate::base::memory::{self, Scratch};
 use crate::base::point::{Census, Point};
 use crate::base::sample::{self, Plan};
@@ -151,9 +153,11 @@ impl<'w, P: Point> Dealer<'w, P> {
     /// pairs at the speed of the kernel. `buffers` is twice as long.
     fn deal(&mut self, chunk: &[P], buffers: &mut [P]) -> Result<()> {
         let (points, spare) = buffers.split_at_mut(chunk.len());
-        points.copy_from_slice(chunk);
         self.reds_above = 0;
-        self.distribute(points, spare, 0..self.buckets.len())
+        // There are always two buckets or more, as the ceiling is a splitter.
+        let buckets = 0..self.buckets.len();
+        let lows = self.split(chunk, points, &buckets)?;
+        self.distribute_sides(points.split_at_mut(lows), spare, buckets)
     }
 
     /// Visits `buckets` from the highest down.
@@ -161,7 +165,7 @@ impl<'w, P: Point> Dealer<'w, P> {
         &mut self,
         points: &mut [P],
         spare: &mut [P],
-        buckets: std::ops::Range<usize>,
+        buckets: Range<usize>,
     ) -> Result<()> {
         if points.is_empty() {
             self.reds_above +=
@@ -175,11 +179,27 @@ impl<'w, P: Point> Dealer<'w, P> {
             bucket.census.add(census);
             return bucket.tape.as_mut().map_or(Ok(()), |tape| tape.extend(points));
         }
+        let lows = self.split(points, spare, &buckets)?;
+        self.distribute_sides(spare.split_at_mut(lows), points, buckets)
+    }
+
+    /// Partitions `src` between the two halves of `buckets`. Returns how many go to the lower.
+    fn split(&mut self, src: &[P], dst: &mut [P], buckets: &Range<usize>) -> Result<usize> {
         let middle = buckets.start.midpoint(buckets.end);
-        let split = in_memory::split(self.ws, points, spare, self.splitters[middle - 1])?;
+        let split = in_memory::split(self.ws, src, dst, self.splitters[middle - 1])?;
         self.count += u128::from(split.crossings);
-        let (lows, highs) = spare.split_at_mut(split.lows);
-        self.distribute(highs, &mut points[..highs.len()], middle..buckets.end)?;
-        self.distribute(lows, &mut points[..lows.len()], buckets.start..middle)
+        Ok(split.lows)
+    }
+
+    /// Distributes each side of a partition to its half of `buckets`.
+    fn distribute_sides(
+        &mut self,
+        (lows, highs): (&mut [P], &mut [P]),
+        spare: &mut [P],
+        buckets: Range<usize>,
+    ) -> Result<()> {
+        let middle = buckets.start.midpoint(buckets.end);
+        self.distribute(highs, &mut spare[..highs.len()], middle..buckets.end)?;
+        self.distribute(lows, &mut spare[..lows.len()], buckets.start..middle)
     }
 }
