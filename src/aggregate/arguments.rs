@@ -58,7 +58,7 @@ impl<'c> Arguments<'c> {
             false => aggregate_arguments(call),
         };
         let mut found = Self::new(signature, &expressions, call.collation(), context);
-        if signature.form == Form::Keyed {
+        if signature.takes_key() {
             found.suspect = mistakes::may_be_epsilon(call, expressions[1]);
         }
         found
@@ -96,7 +96,7 @@ impl<'c> Arguments<'c> {
         // Simplifying an expression can lose its collation, which the call's own keeps. That is
         // the argument's too, unless a value and a key each have one.
         let given = inputs.iter().filter(|it| it.nulls == Nulls::SkipRow);
-        let is_shared = (signature.form == Form::Keyed && shared == Oid::INVALID)
+        let is_shared = (signature.takes_key() && shared == Oid::INVALID)
             || given.filter(|it| argument(it.argument).collation() != Oid::INVALID).count() > 1;
         for (field, input) in found.fields.iter_mut().zip(inputs) {
             let expression = argument(input.argument);
@@ -157,7 +157,8 @@ pub fn check_originals(originals: Value, signature: &Signature, sharers: &[Oid],
     let stands_for = |ordered: Oid, original: Oid| {
         let [transition, last] = pg::functions_of(original)?;
         let known = Signature::of(&pg::own_symbol(transition)?)?;
-        let is_alike = known.form == signature.form
+        let is_alike = known.form != Form::Keyed
+            && (known.form == Form::Coloured) == (signature.form == Form::Coloured)
             && known.accuracy.is_some() == signature.accuracy.is_some();
         Some(is_alike && last == pg::functions_of(ordered)?[1])
     };

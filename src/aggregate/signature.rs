@@ -119,6 +119,17 @@ impl Signature {
         Some(Self { len: self.len + 1, ..self })
     }
 
+    /// The same for values whose keys are never tied, so that their order of arrival does not matter.
+    pub fn without_ties(self) -> Self {
+        assert!(self.form == Form::Arrival);
+        Self { form: Form::Keyed, ..self }
+    }
+
+    /// Whether the caller gave a key as an argument, and not in an `ORDER BY`.
+    pub fn takes_key(&self) -> bool {
+        self.form == Form::Keyed && self.inputs()[0].argument <= PREAMBLE
+    }
+
     pub fn has_room(&self) -> bool {
         usize::from(self.len) < self.inputs.len()
     }
@@ -134,6 +145,7 @@ impl Signature {
         let mut parts = words.split(", ").peekable();
         let mut signature = match parts.next()? {
             "value" => Self::VALUE,
+            "untied value" => Self::VALUE.without_ties(),
             "points" => Self::RED_BLUE,
             _ => return None,
         };
@@ -167,7 +179,11 @@ impl Signature {
 /// The words that [`Signature::parse`] reads.
 impl fmt::Display for Signature {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.form == Form::Coloured { "points" } else { "value" })?;
+        f.write_str(match self.form {
+            Form::Arrival => "value",
+            Form::Keyed => "untied value",
+            Form::Coloured => "points",
+        })?;
         f.write_str(self.accuracy.map_or("", |_| ", accuracy"))?;
         for key in self.inputs().iter().filter(|it| matches!(it.nulls, Nulls::First | Nulls::Last))
         {

@@ -9,7 +9,7 @@ use super::arguments::Arguments;
 use super::signature::Signature;
 use super::state::State;
 use crate::pg::{Call, Report, sql_function, text};
-use crate::rows::{Form, MAX_WORDS};
+use crate::rows::{Form, MAX_WORDS, Rows};
 
 macro_rules! transitions {
     ($($name:ident)*) => {$(
@@ -66,25 +66,36 @@ unsafe fn try_add(call: Call, known: Option<&Signature>) -> Option<Datum> {
         let added = match (signature.form, known) {
             (Form::Coloured, _) if state.converts => return None,
             (Form::Arrival | Form::Keyed, _) if input(0).is_none() => skip(),
-            (Form::Keyed, _) if input(1).is_none() => skip(),
-            (Form::Arrival, Some(_)) => state.rows.try_push::<1, false>(input, 0),
-            (Form::Keyed, Some(_)) => state.rows.try_push::<2, false>(input, 0),
-            _ => state.rows.try_push::<MAX_WORDS, false>(input, signature.base_of(call)),
+            (Form::Keyed, Some(_)) if input(1).is_none() => skip(),
+            (Form::Arrival, Some(_)) => state.rows.try_push::<1, 1, false>(input, 0),
+            (Form::Keyed, Some(_)) => state.rows.try_push::<2, 2, false>(input, 0),
+            // The usual shapes get loops of their own: no key, one key, and a key and a position.
+            _ => match (state.rows.shape.fields.len(), state.rows.width) {
+                (1, 1) => state.rows.try_push::<1, 1, false>(input, 0),
+                (2, 3) => state.rows.try_push::<2, 3, false>(input, 0),
+                (3, 4) => state.rows.try_push::<3, 4, false>(input, signature.base_of(call)),
+                _ => try_add_any::<false>(call, &mut state.rows, &state.signature),
+            },
         };
-        added.or_else(|| try_add_wide(call, state)).map(|()| datum)
+        added
+            .or_else(|| try_add_any::<true>(call, &mut state.rows, &state.signature))
+            .map(|()| datum)
     }
 }
 
-/// Not inlined, so that rows of fixed-width types do not pay for it.
+/// Not inlined, so that the usual shapes do not pay for it.
 ///
 /// # Safety
-/// The state's fields were made from the types of this call's arguments.
+/// The fields of `rows` were made from the types of this call's arguments, by that signature.
 #[inline(never)]
-unsafe fn try_add_wide(call: Call, State { rows, signature, .. }: &mut State) -> Option<()> {
+unsafe fn try_add_any<const WIDE: bool>(
+    call: Call,
+    rows: &mut Rows,
+    signature: &Signature,
+) -> Option<()> {
+    let input = |at| signature.input(call, at);
     // SAFETY: the signature says which argument gives each field.
-    unsafe {
-        rows.try_push::<MAX_WORDS, true>(|at| signature.input(call, at), signature.base_of(call))
-    }
+    unsafe { rows.try_push::<MAX_WORDS, MAX_WORDS, WIDE>(input, signature.base_of(call)) }
 }
 
 /// # Safety

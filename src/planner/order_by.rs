@@ -18,7 +18,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::calls;
-use super::ties::{self, Needs, Position};
+use super::ties::{self, Needs, Position, Ties};
 use crate::aggregate::{Input, PREAMBLE, Signature};
 use crate::pg;
 use crate::pg::planner::{Aggref, Planner, Rel, Settings, SortKey};
@@ -87,6 +87,7 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
     let needs = Needs {
         tied_keys: common_keys(planner, calls),
         has_call_with_keys: calls.iter().any(has_keys),
+        has_points: calls.iter().any(|it| it.signature.form == Form::Coloured),
         has_call_without_keys: !calls.iter().all(has_keys),
         postgres_sorts: calls
             .iter()
@@ -95,7 +96,7 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
         others_sort,
         row_counter: calls::own_function(calls[0].final_function, "inversions_arrival"),
     };
-    let position = ties::settle(source, &needs);
+    let ties = ties::settle(source, &needs);
     // A call without `ORDER BY` has no partial states, which the page scan needs.
     let may_scan_pages =
         settings::page_scan() && (source.table().is_some() || source.has_members());
@@ -106,13 +107,11 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
     // Whether an ordered aggregate may be used depends on grants.
     planner.depend_on_grants(&originals);
     for (own, replacement) in calls.iter().zip(&replacements) {
-        match (replacement, &position) {
-            (_, None) if !has_keys(own) && !may_scan_pages => {}
-            (Some(replacement), _) => {
-                own.use_ordered(planner, replacement, &originals, position.as_ref())
-            }
-            (None, Some(position)) => own.order_ties_by(position),
-            (None, None) => {}
+        match (replacement, &ties) {
+            (_, Ties::ByArrival) if !has_keys(own) && !may_scan_pages => {}
+            (Some(replacement), _) => own.use_ordered(planner, replacement, &originals, &ties),
+            (None, Ties::ByPosition(position)) => own.order_ties_by(position),
+            (None, _) => {}
         }
     }
     replacements.iter().flatten().any(|replacement| replacement.ranks_keys)
@@ -193,12 +192,15 @@ impl<'p> Ours<'p> {
         planner: Planner<'p>,
         replacement: &Ordered,
         originals: &[Oid],
-        position: Option<&Position<'p>>,
+        ties: &Ties<'p>,
     ) {
         let mut arguments = self.call.arguments();
         arguments.extend(self.call.extra_keys());
         let mut signature = replacement.signature;
-        if let Some(position) = position {
+        if let Ties::Impossible = ties {
+            signature = signature.without_ties();
+        }
+        if let Ties::ByPosition(position) = ties {
             arguments.extend(position.parts());
             let last = arguments.len() as u8 + PREAMBLE;
             signature =

@@ -72,7 +72,7 @@ fn offer(grouping: &Grouping) -> Option<()> {
         return None;
     }
     let keys = grouping.keys();
-    let groups = planner.count_distinct(keys, input.rows());
+    let groups = scan_cost::count_groups(input, keys);
     let workers = Some(grouping.workers()).filter(|&it| it > 0 && !needs_arrival);
     for workers in [0].into_iter().chain(workers) {
         let scans = tables.iter().map(|(table, targets)| {
@@ -97,7 +97,8 @@ fn check_calls(targets: &[Expr]) -> Option<bool> {
         let call = BatchCall::of(&call)?;
         let is_keyed = call.signature.form == Form::Keyed;
         // The transition function tells the user if a constant key was meant as an epsilon.
-        let has_constant_key = is_keyed && call.inputs().any(|it| it.vars().is_empty());
+        let has_constant_key =
+            call.signature.takes_key() && call.inputs().any(|it| it.vars().is_empty());
         let accuracy_varies = !call.accuracy().into_iter().flatten().all(scan::is_constant);
         // The scan gives the position itself, so that has to be the planner's and not a caller's.
         let has_own_position = call.tid().is_some_and(|it| it.tag() != NodeTag::T_PlaceHolderVar);

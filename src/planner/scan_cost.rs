@@ -4,7 +4,7 @@
 //! it does a page at a time costs a fraction of what the executor charges for it. Against that, each
 //! row that it emits costs far more than a plain one, so it loses when groups are tiny.
 
-use pgrx::pg_sys::NodeTag;
+use pgrx::pg_sys;
 
 use crate::aggregate::BatchCall;
 use crate::pg::batch::BuiltIn;
@@ -24,6 +24,20 @@ const STARTING: f64 = 100.0;
 const GROUP_BYTES: f64 = 64.0;
 const ROW_BYTES: f64 = 8.0;
 
+/// The planner takes an expression to have as many values as its columns, so that the hours of a
+/// timestamp seem to be a group for each row. Nobody would count inversions in those.
+const ROWS_IN_COMPUTED_GROUP: f64 = 1000.0;
+
+/// The number of groups in the whole input.
+pub fn count_groups<'p>(input: Rel<'p>, keys: &[Expr<'p>]) -> f64 {
+    let count = |keys: &[Expr<'p>]| input.planner().count_distinct(keys, input.rows());
+    let is_column = |key: &Expr| key.relabelled().unwrap_or(*key).var().is_some();
+    let columns: Vec<Expr> = keys.iter().copied().filter(is_column).collect();
+    let plausible =
+        (input.rows() / ROWS_IN_COMPUTED_GROUP).max(pg_sys::DEFAULT_NUM_DISTINCT.into());
+    count(keys).min(count(&columns).max(plausible))
+}
+
 /// `groups` is the number in the whole input.
 pub fn estimate<'p>(
     table: Rel<'p>,
@@ -39,9 +53,10 @@ pub fn estimate<'p>(
     let evaluating = |it: &Expr<'p>| planner.cost_of(*it) + BY_PAGE * operator_cost;
     let mut per_row: f64 = targets[..key_count].iter().map(evaluating).sum();
     let (mut group_bytes, mut row_bytes) = (GROUP_BYTES, 0.0);
-    for call in
-        targets.iter().filter(|it| it.tag() == NodeTag::T_Aggref).flat_map(|it| it.aggregate())
-    {
+    let mut calls: Vec<_> = targets.iter().filter_map(|it| it.aggregate()).collect();
+    calls.sort_by_key(|call| call.state);
+    calls.dedup_by_key(|call| call.state);
+    for call in calls {
         per_row += call.filter.map_or(0.0, testing);
         if let Some(built_in) = BuiltIn::of(&call) {
             per_row += call.arguments.iter().map(evaluating).sum::<f64>();

@@ -78,7 +78,7 @@ impl<'a> Reader<'a> {
         let row = |at: i64| &all[at as usize * width..][..*width];
         let by_value = shape.form == Form::Keyed || shape.has_position;
         let tie = |at: i64| if by_value { row(at)[0] } else { at };
-        let keys = if shape.form == Form::Keyed { 1..2 } else { 1..shape.fields.len() };
+        let keys = 1..shape.fields.len();
         room.iter_mut().zip(0..).for_each(|(number, at)| *number = at);
         room.sort_unstable_by_key(|&at| (&row(at)[keys.clone()], tie(at)));
         room.iter_mut().for_each(|number| *number = row(*number)[0]);

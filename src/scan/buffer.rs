@@ -57,6 +57,8 @@ struct Pending {
     /// the order of the true positions, and packs into nothing.
     runs: Vec<(u32, i64)>,
     starts_run: bool,
+    /// Set if the call gives every row of the table this position.
+    same_position: Option<i64>,
 }
 
 enum Column {
@@ -65,14 +67,21 @@ enum Column {
 }
 
 impl Buffer {
-    /// `inputs` is the number of fields, without the position.
-    pub fn new(sender: Sender, inputs: usize) -> Self {
+    /// `inputs` is the number of fields, without the position. If the position is the same for all
+    /// rows, it is given.
+    pub fn new(sender: Sender, inputs: usize, same_position: Option<i64>) -> Self {
         let column = |field: &Field| match field.column.kind {
             Some(_) => Column::Words(Vec::new()),
             None => Column::Images(Images::new(field.column.of)),
         };
         let columns = vec::collect(sender.fields()[..inputs].iter().map(column));
-        let rows = Pending { columns, nulls: Vec::new(), runs: Vec::new(), starts_run: true };
+        let rows = Pending {
+            columns,
+            nulls: Vec::new(),
+            runs: Vec::new(),
+            starts_run: true,
+            same_position,
+        };
         let (groups, tallies, order, block) = Default::default();
         Self { sender, rows, groups, tallies, order, block }
     }
@@ -310,19 +319,23 @@ impl Pending {
         position + (row - first as usize) as i64
     }
 
-    /// Positions in the order of the true ones. Within a run they are consecutive.
+    /// Sets `out` to the positions of these rows. They count the rows of other groups too, since
+    /// the second step may find two groups equal.
     fn positions(&self, numbers: Numbers, out: &mut [i64]) {
+        if let Some(position) = self.same_position {
+            return out.fill(position);
+        }
         let mut done = 0;
         while done < numbers.len {
-            let first = numbers.get(done);
-            let len = match self.runs.get(self.run_of(first) + 1) {
+            let run = self.run_of(numbers.get(done));
+            let len = match self.runs.get(run + 1) {
                 None => numbers.len - done,
                 Some(next) => {
                     (done..numbers.len).take_while(|&at| numbers.get(at) < next.0 as usize).count()
                 }
             };
-            let positions = out[done..][..len].iter_mut().zip(self.position(first)..);
-            positions.for_each(|(word, position)| *word = position);
+            let start = self.runs[run].1 - i64::from(self.runs[run].0);
+            (done..done + len).for_each(|at| out[at] = start + numbers.get(at) as i64);
             done += len;
         }
     }

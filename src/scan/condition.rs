@@ -116,6 +116,10 @@ impl<'q> Condition<'q> {
     pub fn new(clause: Expr<'q>, prepare: &mut impl FnMut(Expr<'q>) -> Operand<'q>) -> Self {
         let (operand, test) =
             fast_form(clause).unwrap_or((clause, Test::Fixed(Filter::of(TRUE, false))));
+        if operand != clause {
+            // This checks that the caller may call the operator's function.
+            prepare(clause);
+        }
         let (constant, filter) = match test {
             Test::Fixed(filter) => (None, Some(filter)),
             Test::Compare(constant, comparison) => (Some((prepare(constant), comparison)), None),

@@ -8,7 +8,8 @@ use super::groups::Groups;
 use super::program::{Aggregate, Kind, Program};
 use crate::aggregate::Sender;
 use crate::pg::batch::{Datums, HeapPage, MOST_ROWS, Operand, Room, States};
-use crate::pg::{self, Context, OwnedContext, Value, vec};
+use crate::pg::{self, Context, Expr, OwnedContext, Value, vec};
+use crate::rows::key_of;
 
 /// A batch has fewer rows than a page only if evaluating them takes more memory than this.
 const BATCH_BYTES: usize = 256 << 10;
@@ -326,7 +327,9 @@ impl<'a> Batch<'a> {
                     let accuracy = accuracy.as_ref().map(|both| one.evaluate(both, rooms));
                     let accuracy = accuracy.map(|both| [both[0].get(0), both[1].get(0)]);
                     let sender = Sender::new(call, accuracy, memory);
-                    vec::boxed(Buffer::new(sender, aggregate.arguments.len()))
+                    let same_position =
+                        call.tid().and_then(Expr::constant).map(|it| base | key_of(it));
+                    vec::boxed(Buffer::new(sender, aggregate.arguments.len(), same_position))
                 });
                 let position = base | i64::from(page.block()) << 16 | i64::from(page.offset(first));
                 let fields = self.evaluate(&aggregate.arguments, rooms);

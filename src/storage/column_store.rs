@@ -129,15 +129,22 @@ impl<'m> ColumnStore<'m> {
         }
         let records = self.row_major.records::<i64>();
         let most = rows.min(PACKED_KEYS as u64) as usize * width;
-        let mut words = vec::zeroed(2 * most);
-        let (by_row, by_column) = words.split_at_mut(most);
+        let (mut loaded, mut by_column) = (Vec::new(), vec::with_capacity(most));
         for start in (0..rows).step_by(PACKED_KEYS) {
             pg::poll();
-            let len = (rows - start).min(PACKED_KEYS as u64) as usize;
-            records.read(start * width as u64, &mut by_row[..len * width]).or_raise();
-            for (at, column) in by_column.chunks_mut(len).take(width).enumerate() {
-                let rows = by_row.chunks_exact(width);
-                column.iter_mut().zip(rows).for_each(|(word, row)| *word = row[at]);
+            let (first, len) =
+                (start as usize * width, (rows - start).min(PACKED_KEYS as u64) as usize);
+            let by_row = match records.as_slice() {
+                Some(all) => &all[first..][..len * width],
+                None => {
+                    vec::grow(&mut loaded, most);
+                    records.read(first as u64, &mut loaded[..len * width]).or_raise();
+                    &loaded[..len * width]
+                }
+            };
+            by_column.clear();
+            for at in 0..width {
+                by_column.extend(by_row.chunks_exact(width).map(|row| row[at]));
             }
             Self::packed(&mut self.packed, pool, width).push(|at| &by_column[at * len..][..len]);
         }

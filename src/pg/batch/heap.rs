@@ -198,6 +198,8 @@ impl<'q> HeapPage<'q> {
     unsafe fn deform(&mut self, page: *const u8, offsets: &[u16]) {
         let (tuples, cursors) =
             (&mut self.tuples[..offsets.len()], &mut self.cursors[..offsets.len()]);
+        // The last page's first tuple shows how far into each the wanted columns will reach.
+        let reach = cursors[0].addr().wrapping_sub(tuples[0].addr()).wrapping_add(8);
         let (mut flags, mut fewest) = (0, u16::MAX);
         for ((tuple, cursor), &offset) in tuples.iter_mut().zip(&mut *cursors).zip(offsets) {
             // SAFETY: the pin keeps visible tuples where they are. Line pointers count from 1.
@@ -205,6 +207,7 @@ impl<'q> HeapPage<'q> {
                 let lines = page.add(offset_of!(pg_sys::PageHeaderData, pd_linp));
                 let line = *lines.cast::<pg_sys::ItemIdData>().add(usize::from(offset) - 1);
                 *tuple = page.add(pg::line_target(line).0).cast();
+                prefetch(tuple.cast::<u8>().wrapping_add(reach));
                 *cursor = tuple.cast::<u8>().add((**tuple).t_hoff.into());
                 flags |= (**tuple).t_infomask;
                 fewest = fewest.min((**tuple).t_infomask2 & pg_sys::HEAP_NATTS_MASK as u16);
@@ -248,6 +251,16 @@ impl<'q> HeapPage<'q> {
             }
         }
     }
+}
+
+/// Asks for a cache line, at any address.
+#[inline(always)]
+fn prefetch(_address: *const u8) {
+    // SAFETY: every such CPU has the instruction, which never faults.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast())
+    };
 }
 
 /// How many columns the table had when `tuple` was written.

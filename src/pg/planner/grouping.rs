@@ -16,6 +16,9 @@ unsafe extern "C-unwind" {
     );
 }
 
+/// A hashed `Agg` allows each group the width of its input's rows, though it keeps only their keys.
+const HASHED_WIDTH: i32 = 32;
+
 /// The grouping of a query level, or of one partition, whose other paths have just been made.
 pub struct Grouping<'p> {
     pub input: Rel<'p>,
@@ -125,32 +128,75 @@ impl<'p> Grouping<'p> {
         methods: &'static pg_sys::CustomPathMethods,
     ) {
         let (planner, output) = (self.input.planner(), self.output.raw());
-        let workers = scans.iter().map(|it| it.workers).max().unwrap_or(0);
-        let width = scans.iter().map(|it| it.width).max().unwrap_or(0);
         // SAFETY: these are the planner's own constructors, given paths of this query level. They
         // are used as in `add_paths_to_grouping_rel`.
         planner.allocating(|| unsafe {
-            let (root, target) = (planner.raw(), self.target(&self.targets, width));
-            let paths = |are_shared: bool| {
-                let scans = scans.iter().filter(|it| (it.workers > 0) == are_shared);
-                pg::list(scans.map(|scan| self.scan_path(scan, methods)))
+            let (mut costs, split) = (Default::default(), AggSplit::AGGSPLIT_FINAL_DESERIAL);
+            let (root, having) = (planner.raw(), self.extra.havingQual.cast());
+            pg_sys::ffi::pg_guard_ffi_boundary(|| get_agg_clause_costs(root, split, &mut costs));
+            let finalize = |strategy, widest| {
+                let mut input = self.first_step(scans, widest, methods)?;
+                let (target, order) = ((*output).reltarget, (*root).group_pathkeys);
+                if strategy == AggStrategy::AGG_SORTED && !order.is_null() {
+                    input = pg_sys::create_sort_path(root, output, input, order, -1.0).cast();
+                }
+                let clauses = clauses(planner);
+                let path = pg_sys::create_agg_path(
+                    root, output, input, target, strategy, split, clauses, having, &costs, groups,
+                );
+                pg_sys::add_path(output, path.cast());
+                Some(())
             };
-            let mut path = if scans[0].table.id() == self.input.id() {
-                self.scan_path(&scans[0], methods)
+            let can = |flag: u32| planner.has_group_by() && self.extra.flags & flag as i32 != 0;
+            if !planner.has_group_by() {
+                finalize(AggStrategy::AGG_PLAIN, HASHED_WIDTH);
+            }
+            if can(pg_sys::GROUPING_CAN_USE_HASH) {
+                finalize(AggStrategy::AGG_HASHED, HASHED_WIDTH);
+            }
+            if can(pg_sys::GROUPING_CAN_USE_SORT) {
+                finalize(AggStrategy::AGG_SORTED, i32::MAX);
+            }
+        });
+    }
+
+    /// A path that gives the leader all the rows of `scans`, which it takes to be no wider than
+    /// `widest`. `None` if that needs a parallel `Append`, and those are turned off.
+    ///
+    /// # Safety
+    /// As for [`add_paths`](Self::add_paths). The current context is the planner's.
+    unsafe fn first_step(
+        &self,
+        scans: &[PartialScan<'p>],
+        widest: i32,
+        methods: &'static pg_sys::CustomPathMethods,
+    ) -> Option<*mut pg_sys::Path> {
+        let workers = scans.iter().map(|it| it.workers).max()?;
+        let width = scans.iter().map(|it| it.width).max()?.min(widest);
+        let (root, target) = (self.input.planner().raw(), self.target(&self.targets, width));
+        let paths = |are_shared: bool| {
+            let scans = scans.iter().filter(|it| (it.workers > 0) == are_shared);
+            pg::list(scans.map(|scan| self.scan_path(scan, width, methods)))
+        };
+        // SAFETY: these are the planner's own constructors, given paths of this query level.
+        unsafe {
+            let path = if scans[0].table.id() == self.input.id() {
+                self.scan_path(&scans[0], width, methods)
             } else {
                 let is_parallel = workers > 0 && pg_sys::enable_parallel_append;
-                let (whole, shared, none) = (paths(false), paths(true), null_mut());
+                let (whole, shared, order) = (paths(false), paths(true), null_mut());
                 if workers > 0 && !whole.is_null() && !is_parallel {
-                    return;
+                    return None;
                 }
                 // With the input as its relation, an `Append` prunes partitions as it runs.
+                let (input, outer) = (self.input.raw(), null_mut());
                 let append = pg_sys::create_append_path(
                     root,
-                    self.input.raw(),
+                    input,
                     whole,
                     shared,
-                    none,
-                    null_mut(),
+                    order,
+                    outer,
                     workers,
                     is_parallel,
                     -1.0,
@@ -158,50 +204,28 @@ impl<'p> Grouping<'p> {
                 (*append).path.pathtarget = target;
                 append.cast()
             };
-            if workers > 0 {
-                let mut rows = (*path).rows * f64::from(workers + 1);
-                path =
-                    pg_sys::create_gather_path(root, output, path, target, null_mut(), &mut rows)
-                        .cast();
+            if workers == 0 {
+                return Some(path);
             }
-
-            let (mut costs, split) = (Default::default(), AggSplit::AGGSPLIT_FINAL_DESERIAL);
-            pg_sys::ffi::pg_guard_ffi_boundary(|| get_agg_clause_costs(root, split, &mut costs));
-            let finalize = |input: *mut pg_sys::Path, strategy| {
-                let (target, having) = ((*output).reltarget, self.extra.havingQual.cast());
-                let clauses = clauses(planner);
-                let path = pg_sys::create_agg_path(
-                    root, output, input, target, strategy, split, clauses, having, &costs, groups,
-                );
-                pg_sys::add_path(output, path.cast());
-            };
-            let can = |flag: u32| self.extra.flags & flag as i32 != 0;
-            if !planner.has_group_by() {
-                return finalize(path, AggStrategy::AGG_PLAIN);
-            }
-            if can(pg_sys::GROUPING_CAN_USE_HASH) {
-                finalize(path, AggStrategy::AGG_HASHED);
-            }
-            if can(pg_sys::GROUPING_CAN_USE_SORT) {
-                let order = (*root).group_pathkeys;
-                if !order.is_null() {
-                    path = pg_sys::create_sort_path(root, output, path, order, -1.0).cast();
-                }
-                finalize(path, AggStrategy::AGG_SORTED);
-            }
-        });
+            let (output, mut rows) = (self.output.raw(), (*path).rows * f64::from(workers + 1));
+            Some(
+                pg_sys::create_gather_path(root, output, path, target, null_mut(), &mut rows)
+                    .cast(),
+            )
+        }
     }
 
     fn scan_path(
         &self,
         scan: &PartialScan<'p>,
+        width: i32,
         methods: &'static pg_sys::CustomPathMethods,
     ) -> *mut pg_sys::Path {
         let path = pg_sys::Path {
             type_: NodeTag::T_CustomPath,
             pathtype: NodeTag::T_CustomScan,
             parent: scan.table.raw(),
-            pathtarget: self.target(&scan.targets, scan.width),
+            pathtarget: self.target(&scan.targets, width),
             parallel_aware: scan.workers > 0,
             parallel_safe: scan.table.allows_workers() && self.output.allows_workers(),
             parallel_workers: scan.workers,

@@ -23,7 +23,7 @@ use super::{Context, Expr, pointers, raw_pointers};
 pub use aggref::{Aggref, SortKey};
 pub use grouping::{Grouping, PartialScan};
 pub use path::Path;
-pub use rel::Rel;
+pub use rel::{Btree, Rel};
 pub use requirement::Requirement;
 
 /// The `PlannerInfo` of one query level, whose scans and joins have been planned.

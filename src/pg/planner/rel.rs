@@ -14,14 +14,21 @@ pub struct Rel<'p> {
     rel: NonNull<RelOptInfo>,
 }
 
-/// A column of a unique index.
-pub struct UniqueKey {
+pub struct Btree {
+    pub oid: Oid,
+    /// Whether it keeps all the table's rows unique at all times.
+    pub is_unique: bool,
+    pub keys: Vec<IndexKey>,
+}
+
+/// A key of an index. An expression has column 0.
+pub struct IndexKey {
     pub column: i16,
     family: Oid,
     pub collation: Oid,
 }
 
-impl UniqueKey {
+impl IndexKey {
     /// Whether the index takes two values for the same just when this equality operator does.
     pub fn agrees_with(&self, equality: Oid) -> bool {
         // SAFETY: this is a catalog look-up.
@@ -145,19 +152,15 @@ impl<'p> Rel<'p> {
         self.with_table(flag) == Some(Some(true))
     }
 
-    /// The keys of each index that keeps all the table's rows unique at all times. An expression
-    /// has column 0.
-    pub fn unique_indexes(self) -> Vec<Vec<UniqueKey>> {
+    /// The B-trees of its table.
+    pub fn btrees(self) -> Vec<Btree> {
         let list = self.read(|it| it.indexlist);
         // SAFETY: the list holds indexes.
         let indexes = unsafe { pointers::<pg_sys::IndexOptInfo>(list) };
-        let is_unique = |it: &&pg_sys::IndexOptInfo| {
-            it.unique && it.immediate && it.indpred.is_null() && !it.hypothetical
-        };
         let keys = |index: &pg_sys::IndexOptInfo| {
             // SAFETY: each of these arrays has an item for each key column.
             let key = |at| unsafe {
-                UniqueKey {
+                IndexKey {
                     column: *index.indexkeys.add(at) as i16,
                     family: *index.opfamily.add(at),
                     collation: *index.indexcollations.add(at),
@@ -165,7 +168,15 @@ impl<'p> Rel<'p> {
             };
             (0..index.nkeycolumns as usize).map(key).collect()
         };
-        indexes.filter(is_unique).map(keys).collect()
+        let describe = |it: &pg_sys::IndexOptInfo| Btree {
+            oid: it.indexoid,
+            is_unique: it.unique && it.immediate && it.indpred.is_null(),
+            keys: keys(it),
+        };
+        indexes
+            .filter(|it| it.relam == pg_sys::BTREE_AM_OID && !it.hypothetical)
+            .map(describe)
+            .collect()
     }
 
     /// Whether it is foreign, and its wrapper may take over the aggregates too.

@@ -11,10 +11,12 @@
 //!
 //! | The path                                          | A row's position                      |
 //! | ------------------------------------------------- | ------------------------------------- |
-//! | reads [tables], in physical order                 | the table's number and the row's TID  |
-//! | reads tables, by an index                         | the table's number and a row counter  |
+//! | reads [tables], with ties in physical order       | the table's number and the row's TID  |
+//! | reads tables, by an index that orders ties        | the table's number and a row counter  |
 //! | reads anything else, in one process               | a row counter                         |
 //! | has workers share a join, which then has no order | zero, and tied rows go by value       |
+//!
+//! If a unique index rules out ties, rows need no position.
 //!
 //! A path that could not give the answer of the serial plan is discarded. A parallel index scan is
 //! one, since nothing tells in what order the workers' rows lay in the index.
@@ -49,6 +51,8 @@ pub struct Needs<'p> {
     /// Tied rows are equal in all of these.
     pub tied_keys: Vec<SortKey<'p>>,
     pub has_call_with_keys: bool,
+    /// Red and blue points have a position even where none are tied.
+    pub has_points: bool,
     /// Such a call has nothing but the order of arrival, so its rows must never go by value.
     pub has_call_without_keys: bool,
     /// Whether PostgreSQL sorts the rows of one of the calls.
@@ -57,6 +61,15 @@ pub struct Needs<'p> {
     pub others_sort: bool,
     /// The row counter, if the caller may call it.
     pub row_counter: Option<Oid>,
+}
+
+/// What puts tied rows in order.
+pub enum Ties<'p> {
+    /// A unique index rules them out, so the rows may come in any order.
+    Impossible,
+    /// They reach the calls in order.
+    ByArrival,
+    ByPosition(Position<'p>),
 }
 
 /// The sum of a `bigint`, if there is one, and a TID.
@@ -102,17 +115,19 @@ impl Placeholders {
     }
 }
 
-/// Leaves `source` only with paths that meet the calls' needs. Returns the position that they are
-/// to sort by, or `None` if the rows will reach them in order.
-pub fn settle<'p>(source: Rel<'p>, needs: &Needs<'p>) -> Option<Position<'p>> {
+/// Leaves `source` only with paths that meet the calls' needs.
+pub fn settle<'p>(source: Rel<'p>, needs: &Needs<'p>) -> Ties<'p> {
     let planner = source.planner();
     let may_be_sorted = planner.has_group_by() || needs.postgres_sorts || needs.others_sort;
     if let Some(tables) = Tables::of(source, &needs.tied_keys, needs.others_sort) {
+        if tables.rule_out_ties() && !needs.has_points {
+            return Ties::Impossible;
+        }
         with_partitions(source).into_iter().for_each(|rel| tables.add_serial_path(rel));
         if (needs.has_call_with_keys || may_be_sorted)
             && let Some(position) = tables.number_rows(source, needs.row_counter)
         {
-            return Some(position);
+            return Ties::ByPosition(position);
         }
     }
 
@@ -129,8 +144,10 @@ pub fn settle<'p>(source: Rel<'p>, needs: &Needs<'p>) -> Option<Position<'p>> {
     } else {
         keep_serial(source);
     }
-    let row_counter = needs.row_counter.filter(|_| may_be_zero || may_be_sorted)?;
-    Some(count_rows(source, row_counter, may_be_zero))
+    match needs.row_counter.filter(|_| may_be_zero || may_be_sorted) {
+        Some(row_counter) => Ties::ByPosition(count_rows(source, row_counter, may_be_zero)),
+        None => Ties::ByArrival,
+    }
 }
 
 /// Has each path number its rows as they come. If `may_be_zero`, those that workers share give zero.

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::{Placeholders, Position, cheapest_serial, is_interleaved, with_partitions};
-use crate::pg::planner::{Member, Path, Rel, Settings, SortKey};
+use crate::pg::planner::{Btree, Member, Path, Rel, Settings, SortKey};
 use crate::pg::{self, Expr};
 
 /// A table's number is in the bits of a position above those of a TID.
@@ -47,6 +47,23 @@ struct Table<'p> {
     number: i64,
     /// The order that its tied rows keep, or `None` if a unique index rules out ties.
     order: Option<ScanOrder>,
+    is_unique: bool,
+    /// The B-trees that have only keys in which tied rows are equal. They list those by TID.
+    tid_ordered: Vec<Oid>,
+}
+
+impl Table<'_> {
+    /// The order in which `scan` gives tied rows.
+    fn order_of(&self, scan: Path) -> Option<ScanOrder> {
+        match ScanOrder::of(scan)? {
+            ScanOrder::Index(index, false)
+                if scan.kind() == NodeTag::T_IndexScan && self.tid_ordered.contains(&index) =>
+            {
+                Some(ScanOrder::Physical)
+            }
+            other => Some(other),
+        }
+    }
 }
 
 /// The tables of a source, by their relations' IDs.
@@ -60,6 +77,11 @@ impl<'p> Tables<'p> {
         tables.add_level(source, keys)?;
         tables.follow_sorted_path(source, must_sort);
         (1..=i16::MAX as usize).contains(&tables.0.len()).then_some(tables)
+    }
+
+    /// Whether there is one table, and a unique index keeps its rows from being tied.
+    pub fn rule_out_ties(&self) -> bool {
+        self.0.len() == 1 && self.0.values().all(|table| table.is_unique)
     }
 
     /// Gives `rel` a serial path that fits, if it has none. The planner builds an `Append` only
@@ -149,9 +171,16 @@ impl<'p> Tables<'p> {
         }
         rel.table()?;
         let cheapest = *scans(cheapest_serial(rel, |_| true)?)?.first()?;
-        let order = if is_unique(rel, keys) { None } else { ScanOrder::of(cheapest) };
-        let number = self.0.len() as i64;
-        self.0.insert(rel.id(), Table { rel, number, order });
+        let mut indexes = rel.btrees();
+        indexes.retain(|index| is_covered(index, keys));
+        let is_unique = indexes.iter().any(|index| {
+            index.is_unique && index.keys.iter().all(|key| rel.is_not_null(key.column))
+        });
+        let tid_ordered = indexes.iter().map(|index| index.oid).collect();
+        let mut table =
+            Table { rel, number: self.0.len() as i64, order: None, is_unique, tid_ordered };
+        table.order = table.order_of(cheapest).filter(|_| !is_unique);
+        self.0.insert(rel.id(), table);
         Some(())
     }
 
@@ -187,18 +216,19 @@ impl<'p> Tables<'p> {
         let best = sorted.into_iter().min_by(|a, b| price(a).1.total_cmp(&price(b).1));
         for scan in best.and_then(scans).into_iter().flatten() {
             if let Some(table) = self.0.get_mut(&scan.rel().id()).filter(|it| it.order.is_some()) {
-                table.order = ScanOrder::of(scan);
+                table.order = table.order_of(scan);
             }
         }
     }
 
     /// Whether `path` can number the tied rows of each table in the order that they are to keep.
     fn fits(&self, path: Path) -> bool {
-        let scan_fits = |scan: Path| match self.0.get(&scan.rel().id()).map(|it| it.order) {
-            None => false,
-            Some(None) => true,
-            Some(Some(ScanOrder::Physical)) => ScanOrder::of(scan) == Some(ScanOrder::Physical),
-            Some(order) => ScanOrder::of(scan) == order && !scan.is_parallel_aware(),
+        let scan_fits = |scan: Path| {
+            self.0.get(&scan.rel().id()).is_some_and(|table| match table.order {
+                None => true,
+                Some(ScanOrder::Physical) => table.order_of(scan) == table.order,
+                Some(_) => table.order_of(scan) == table.order && !scan.is_parallel_aware(),
+            })
         };
         scans(path).is_some_and(|scans| scans.into_iter().all(scan_fits))
     }
@@ -216,16 +246,13 @@ fn translate<'p>(
     keys.iter().filter_map(translated).collect()
 }
 
-/// Whether no two rows of the table are equal in all of `keys`.
-fn is_unique(table: Rel, keys: &[SortKey]) -> bool {
-    table.unique_indexes().iter().any(|index| {
-        index.iter().all(|column| {
-            let is_same = |key: &SortKey| {
-                key.expr.var().is_some_and(|it| it.varattno == column.column)
-                    && key.expr.collation() == column.collation
-                    && column.agrees_with(key.equality)
-            };
-            keys.iter().any(is_same) && table.is_not_null(column.column)
+/// Whether rows that are equal in all of `keys` are equal in the index too.
+fn is_covered(index: &Btree, keys: &[SortKey]) -> bool {
+    index.keys.iter().all(|column| {
+        keys.iter().any(|key| {
+            key.expr.var().is_some_and(|it| it.varattno == column.column && it.varattno > 0)
+                && key.expr.collation() == column.collation
+                && column.agrees_with(key.equality)
         })
     })
 }

@@ -115,12 +115,12 @@ impl<'m> Rows<'m> {
 
     /// Adds a row without NULLs, if that takes only a copy, and says whether it did. This calls
     /// nothing and cannot fail. Unless `WIDE`, every field has to have a key. Otherwise just one
-    /// has to have none. `N` is the number of words if it is known, which unrolls the loop.
+    /// has to have none. If the numbers of fields and of words are known, they unroll the loop.
     ///
     /// # Safety
     /// `datum` gives a value of each field's type, by the field's number.
     #[inline(always)]
-    pub unsafe fn try_push<const N: usize, const WIDE: bool>(
+    pub unsafe fn try_push<const FIELDS: usize, const N: usize, const WIDE: bool>(
         &mut self,
         datum: impl Fn(usize) -> Option<Datum>,
         base: i64,
@@ -128,9 +128,10 @@ impl<'m> Rows<'m> {
         let (mut row, mut wide) = ([0; N], None);
         let (fields, width) = match N {
             MAX_WORDS => (self.shape.fields, self.width),
-            _ => (self.shape.fields.get(..N)?, N),
+            _ => (self.shape.fields.get(..FIELDS)?, N),
         };
-        for (at, (word, field)) in row.iter_mut().zip(fields).enumerate() {
+        for at in 0..fields.len().min(N) {
+            let (word, field) = (&mut row[at], &fields[at]);
             // SAFETY: the datum is of the field's type, and outlasts this call.
             let stored = unsafe {
                 match WIDE {
@@ -185,7 +186,7 @@ impl<'m> Rows<'m> {
         self.values.iter_mut().for_each(Values::clear);
     }
 
-    /// The first row's position or key, or 0. It tells roughly where in their source the rows began.
+    /// The first row's position or last key, or 0. It tells roughly where in their source the rows began.
     pub fn origin(&self) -> i64 {
         let (mut first, last) = ([0], self.shape.fields.len() - 1);
         if self.store.has_blocks() && (self.shape.has_position || self.shape.form == Form::Keyed) {

@@ -18,7 +18,7 @@ pub const MAX_WORDS: usize = 16;
 pub enum Form {
     /// A value. Any further fields sort the rows, and ties keep their order of arrival.
     Arrival,
-    /// A value and the key that sequences it. Ties go by value, so arrival does not matter.
+    /// A value and the keys that sequence it. Ties go by value, so arrival does not matter.
     Keyed,
     /// A blue and a red value of one type, and then as for `Arrival`.
     Coloured,
