@@ -22,6 +22,7 @@ mod testing;
 
 pub use approx::{Accuracy, estimate, estimate_from_rows};
 pub use base::error::{Error, Result};
+pub use base::packed_tape::PackedTape;
 pub use base::packing::{PACKED_BYTES, PACKED_KEYS, pack, unpack};
 pub use base::pair::Pair;
 pub use base::point::{Coloured, List};

@@ -50,7 +50,7 @@ pub use memory::{Context, ContextBox, ContextVec, OwnedContext};
 pub use node::{
     Methods, any_node, cast, column_of, integers, list, node, oids, pointers, raw_pointers,
 };
-pub use numeric::Numeric;
+pub use numeric::{Decimal, Numeric};
 pub use page::Page;
 pub use query::{INTERNAL_QUERY, run};
 pub use relation::Relation;

@@ -6,6 +6,44 @@ use super::{Image, OwnedContext, Type};
 
 const SHORT: u16 = 0x8000;
 
+/// What the bytes of a `numeric` mean. They are stored on disk, so no version changes them.
+pub enum Decimal<'a> {
+    /// The first digit counts 10,000 to the power of `weight`. Zero has no digits.
+    Finite {
+        is_negative: bool,
+        weight: i32,
+        digits: &'a [[u8; 2]],
+    },
+    MinusInfinity,
+    Infinity,
+    NaN,
+}
+
+impl<'a> Decimal<'a> {
+    /// Panics unless `bytes` are a `numeric` that is not toasted, header included.
+    #[inline(always)]
+    pub fn of(bytes: &'a [u8]) -> Self {
+        let words = super::value::varlena_contents(bytes).expect("a numeric").as_chunks().0;
+        let head = u16::from_ne_bytes(words[0]);
+        match head >> 12 {
+            // The short form has a sign, a display scale of 6 bits, and a signed weight of 7.
+            0x8..=0xb => Self::Finite {
+                is_negative: head & 0x2000 != 0,
+                weight: ((head << 9) as i16 >> 9).into(),
+                digits: &words[1..],
+            },
+            0x0..=0x7 => Self::Finite {
+                is_negative: head & 0x4000 != 0,
+                weight: i16::from_ne_bytes(words[1]).into(),
+                digits: &words[2..],
+            },
+            0xd => Self::Infinity,
+            0xf => Self::MinusInfinity,
+            _ => Self::NaN,
+        }
+    }
+}
+
 /// The bytes of a `numeric` that is not toasted, header included.
 #[derive(Clone, Copy)]
 pub struct Numeric<'a>(&'a [u8]);

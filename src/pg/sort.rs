@@ -1,5 +1,6 @@
 //! A type's own order, as `ORDER BY` has it: comparing, abbreviating and sorting.
 
+use std::cell::OnceCell;
 use std::cmp::Ordering;
 use std::ptr::{null, null_mut};
 
@@ -22,6 +23,7 @@ fn less_than(of: Type) -> Oid {
 pub struct Order {
     of: Type,
     support: *mut SortSupportData,
+    is_bytewise: OnceCell<bool>,
     _memory: OwnedContext,
 }
 
@@ -41,7 +43,22 @@ impl Order {
         memory
             .get()
             .enter(|| unsafe { pg_sys::PrepareSortSupportFromOrderingOp(less_than(of), support) });
-        Self { of, support, _memory: memory }
+        Self { of, support, is_bytewise: OnceCell::new(), _memory: memory }
+    }
+
+    /// Whether values are strings that compare byte by byte, with a prefix first.
+    pub fn is_bytewise(&self) -> bool {
+        // SAFETY: the support has been prepared, and the order holds its memory.
+        let comparator = |it: &Self| unsafe { (*it.support).comparator }.map(|it| it as usize);
+        *self.is_bytewise.get_or_init(|| match self.of.oid() {
+            pg_sys::BYTEAOID => true,
+            // PostgreSQL picks the same function for every collation that it knows to order as "C".
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => {
+                let in_c = Self::new(Type::of(pg_sys::TEXTOID), pg_sys::C_COLLATION_OID);
+                comparator(self) == comparator(&in_c)
+            }
+            _ => false,
+        })
     }
 
     /// Panics unless both are of its type. It may allocate in the current context.

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use inversions_core::{Coloured, List, Result, Source, Tape, Workspace, sequence};
+use inversions_core::{Coloured, List, Result, Source, Tape, Workspace, is_in_order, sequence};
 
 use super::ranking::{Dictionary, Sequence};
 use super::records::{Form, Nulls, Rows};
-use super::views::{Mapped, Pairs, Points, Words};
+use super::views::{Mapped, Numbers, Pairs, Points, Words};
 
 /// Groups up to this size are sorted on the stack.
 const FEW: usize = 32;
@@ -149,10 +149,13 @@ impl<'a> Reader<'a> {
         Ok(copy.map_or(list, |copy| Box::new(copy)))
     }
 
-    /// What sorts the rows, most significant first.
+    /// What sorts the rows, most significant first. A field is ranked only if it has ties to break.
     pub(super) fn sort_keys(&self) -> Result<Vec<Words<'a>>> {
         let (shape, mut keys) = (self.rows.shape, Vec::<Words>::new());
         for (at, field) in shape.fields.iter().enumerate().skip(shape.values()) {
+            if field.column.kind.is_none() && !keys.is_empty() && !self.has_ties(&keys)? {
+                break;
+            }
             if self.rows.nulls_seen >> at & 1 == 1 {
                 let side = if field.nulls == Nulls::First { -1 } else { 1 };
                 keys.push(Box::new(Mapped(self.nulls(), move |nulls: i64| {
@@ -162,6 +165,22 @@ impl<'a> Reader<'a> {
             keys.push(self.field(at, None)?);
         }
         Ok(keys)
+    }
+
+    /// Whether two rows are equal in all of `keys`.
+    pub(super) fn has_ties(&self, keys: &[Words]) -> Result<bool> {
+        let keys = borrowed(keys);
+        let sorted = keys.iter().map(|&key| sequence(self.ws, &keys, key));
+        let sorted = sorted.collect::<Result<Vec<_>>>()?;
+        let mut sorted: Vec<_> = sorted
+            .iter()
+            .zip(&keys)
+            .map(|(sorted, &key)| sorted.as_deref().unwrap_or(key))
+            .collect();
+        // A last key that falls from each row to the next is looked at only where the others tie.
+        let falling = Mapped(Box::new(Numbers(self.rows.count)), |number: i64| -number);
+        sorted.push(&falling);
+        Ok(!is_in_order(self.ws, &sorted)?)
     }
 
     pub(super) fn words(&self, at: usize) -> Words<'a> {
@@ -178,7 +197,7 @@ impl<'a> Reader<'a> {
         if field.column.kind.is_some() {
             return Ok(self.words(at));
         }
-        let mut ranks: Words = Box::new(self.rows.values_of(at).ranks(self.ws, dictionary)?);
+        let mut ranks = self.rows.values_of(at).ranks(self.ws, dictionary)?;
         if self.rows.nulls_seen >> at & 1 == 1 {
             [ranks] = self.spread(&*ranks, [at])?;
         }
@@ -190,7 +209,7 @@ impl<'a> Reader<'a> {
         if self.rows.value().kind.is_some() {
             return Ok([self.words(0), self.words(1)]);
         }
-        self.spread(&self.rows.values_of(0).ranks(self.ws, None)?, [0, 1])
+        self.spread(&*self.rows.values_of(0).ranks(self.ws, None)?, [0, 1])
     }
 
     /// Deals `ranks` to these fields of each row in turn, passing over those that are NULL.

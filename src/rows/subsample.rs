@@ -4,14 +4,13 @@
 //! on that sequence alone, and not on the order in which the plan delivered the rows.
 
 use inversions_core::{
-    Accuracy, Count, Pair, Result, Source, Tape, count, estimate_from_rows, is_in_order, sequence,
-    sort_pairs,
+    Accuracy, Count, Pair, Result, Source, Tape, count, estimate_from_rows, sequence, sort_pairs,
 };
 
 use super::lists::{Reader, borrowed};
 use super::ranking::Sequence;
 use super::records::{Form, MAX_WORDS, Rows, Values};
-use super::views::{Mapped, Numbers, Words};
+use super::views::Numbers;
 use crate::pg::{self, OwnedContext};
 use crate::storage::Pool;
 
@@ -44,22 +43,6 @@ impl Reader<'_> {
             }
             sample.reader(self.ws)?.with_list(|list| count(self.ws, list))
         })
-    }
-
-    /// Whether two rows are equal in all of `keys`.
-    fn has_ties(&self, keys: &[Words]) -> Result<bool> {
-        let keys = borrowed(keys);
-        let sorted = keys.iter().map(|&key| sequence(self.ws, &keys, key));
-        let sorted = sorted.collect::<Result<Vec<_>>>()?;
-        let mut sorted: Vec<_> = sorted
-            .iter()
-            .zip(&keys)
-            .map(|(sorted, &key)| sorted.as_deref().unwrap_or(key))
-            .collect();
-        // A last key that falls from each row to the next is looked at only where the others tie.
-        let falling = Mapped(Box::new(Numbers(self.rows.count)), |number: i64| -number);
-        sorted.push(&falling);
-        Ok(!is_in_order(self.ws, &sorted)?)
     }
 
     /// The items of `numbers` at the ascending positions `drawn`, each with its position as the

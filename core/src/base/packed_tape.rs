@@ -8,7 +8,7 @@ use crate::base::source::for_each_piece;
 use crate::{PACKED_BYTES, PACKED_KEYS, Result, Source, Tape, Workspace, pack, unpack};
 
 /// A temporary list of keys in a [`Workspace`].
-pub(crate) struct PackedTape<'w> {
+pub struct PackedTape<'w> {
     /// Packed blocks, end to end. All are full, except perhaps the last once the tape is sealed.
     bytes: Tape<'w, u8>,
     /// Where each packed block ends in `bytes`.

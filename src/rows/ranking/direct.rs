@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use inversions_core::{Result, Tape, Workspace};
 
+use super::codes::{Code, is_inexact};
 use crate::pg::{Order, OwnedContext, vec};
 use crate::rows::keys::Column;
 use crate::rows::records::Values;
@@ -13,7 +14,7 @@ struct Comparisons(RefCell<(Vec<(Column, Order)>, OwnedContext)>);
 
 impl Values<'_> {
     /// Runs `work` with this column's order, and a memory context for it to use.
-    fn comparing<T>(&self, work: impl FnOnce(&Order, &mut OwnedContext) -> T) -> T {
+    pub(super) fn comparing<T>(&self, work: impl FnOnce(&Order, &mut OwnedContext) -> T) -> T {
         let new = || Comparisons(RefCell::new((Vec::new(), OwnedContext::new())));
         let (orders, scratch) = &mut *self.spool().pool().lasting.shared(0, new).0.borrow_mut();
         let at = orders.iter().position(|it| it.0 == self.column()).unwrap_or_else(|| {
@@ -23,12 +24,27 @@ impl Values<'_> {
         work(&orders[at].1, scratch)
     }
 
+    /// A code that is fitted to a sample of about `wanted` values, if their type has one.
+    pub(super) fn code(&self, order: &Order, wanted: u64) -> Option<Code> {
+        Code::fit(self.column(), order, &|visit| self.sample(wanted, |it| visit(it.bytes())))
+    }
+
     /// The ranks of values that are few and small enough to copy.
     pub(super) fn rank_few<'w>(&self, ws: &'w Workspace) -> Result<Tape<'w, i64>> {
         let mut ranks = vec::zeroed(self.count() as usize);
         self.comparing(|order, scratch| {
+            let mut values = self.cursor();
+            values.save();
+            if let Some(code) = self.code(order, self.count()) {
+                values.convert(&mut ranks, |value| code.key(value.bytes()));
+                let mut inexact = vec::collect(ranks.iter().copied().filter(|&it| is_inexact(it)));
+                inexact.sort_unstable();
+                if inexact.is_sorted_by(|a, b| a < b) {
+                    return;
+                }
+                values.restore();
+            }
             scratch.scratch(|memory| {
-                let mut values = self.cursor();
                 let mut rows =
                     vec::collect((0..ranks.len()).map(|row| (row, values.next().copy_to(memory))));
                 rows.sort_unstable_by(|a, b| order.compare(a.1, b.1));

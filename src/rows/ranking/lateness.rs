@@ -3,6 +3,7 @@
 use inversions_core::{Result, Source, Tape, Workspace};
 use pgrx::pg_sys;
 
+use super::codes::interval_span;
 use crate::pg::{Image, Numeric, OwnedContext};
 use crate::rows::keys::{self, Column};
 use crate::rows::records::{Cursor, Rows, header};
@@ -105,16 +106,11 @@ fn fields<const N: usize>(bytes: &[u8]) -> (i64, [i32; N]) {
 }
 
 fn subtract_intervals(high: &[u8], low: &[u8], _: &mut OwnedContext) -> f64 {
-    let (high, low) = (fields(high), fields(low));
     // From PostgreSQL 17, these are the infinities.
-    if high == (i64::MAX, [i32::MAX; 2]) || low == (i64::MIN, [i32::MIN; 2]) {
+    if fields(high) == (i64::MAX, [i32::MAX; 2]) || fields(low) == (i64::MIN, [i32::MIN; 2]) {
         return f64::INFINITY;
     }
-    // Intervals are compared as if a month had 30 days and a day 24 hours.
-    let micros = |(time, [day, month]): (i64, [i32; 2])| {
-        (i128::from(month) * 30 + i128::from(day)) * 86_400_000_000 + i128::from(time)
-    };
-    (micros(high) - micros(low)) as f64 / 1e6
+    (interval_span(high) - interval_span(low)) as f64 / 1e6
 }
 
 fn subtract_zoned_times(high: &[u8], low: &[u8], _: &mut OwnedContext) -> f64 {

@@ -2,11 +2,13 @@
 
 #![forbid(unsafe_code)]
 
+mod codes;
 mod direct;
 mod lateness;
 mod ranks;
 mod repeats;
 mod sequence;
+mod ties;
 
 pub use lateness::{Dictionary, Lateness};
 pub use sequence::Sequence;

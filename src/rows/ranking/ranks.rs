@@ -1,16 +1,19 @@
 //! Ranks for a column without fixed-width keys: numbers that order as its values do.
 //!
 //! PostgreSQL's sort can always supply them, but it is the slow part, so it gets as few rows as
-//! possible: only those whose abbreviated keys are not unique, or about one copy of each value.
+//! possible: only those that a code or an abbreviation cannot tell apart, or about one copy of each
+//! value.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
+use inversions_core::{Pair, Result, Tape, Workspace};
 
 use super::Dictionary;
-use super::sequence::{Sequence, in_sequence};
+use super::codes::{Code, from_abbreviation, is_inexact};
+use super::sequence::in_sequence;
 use crate::pg::{Abbreviator, Tuplesort, vec};
 use crate::rows::records::Values;
+use crate::rows::views::Words;
 
 /// Fewer rows are not worth a sample, and are compared in memory if they take few bytes too.
 const SHORTCUTS_FROM: u64 = 256;
@@ -40,38 +43,68 @@ pub(super) fn rank_sorted(
 }
 
 impl Values<'_> {
-    /// Each value's rank, in turn. Ranks refer to `dictionary`, if there is one.
+    /// Each value's rank, in turn. Ranks have the order and the equalities of the values, and may
+    /// lie far apart. They refer to `dictionary`, if there is one.
     pub fn ranks<'w>(
         &self,
         ws: &'w Workspace,
         dictionary: Option<&mut Dictionary>,
-    ) -> Result<Tape<'w, i64>> {
+    ) -> Result<Words<'w>> {
         let count = self.count();
         if dictionary.is_none() {
             if count < SHORTCUTS_FROM && self.spool().len() <= FEW_BYTES {
-                return self.rank_few(ws);
+                return Ok(Box::new(self.rank_few(ws)?));
+            }
+            if let Some(code) = self.useful_code() {
+                return self.rank_by_keys(
+                    ws,
+                    #[inline(always)]
+                    |value| code.key(value.bytes()),
+                );
             }
             if let Some(ranks) = self.rank_in_order(ws)? {
-                return Ok(ranks);
+                return Ok(Box::new(ranks));
             }
         }
-        let shortcut = self.shortcut(dictionary.is_none());
-        if let Shortcut::Repeats(distinct, width) = shortcut {
-            return self.rank_by_repeats(ws, dictionary, (distinct, width));
-        }
-        let mut ranks = Tape::new(ws, count)?;
-        let emit = |rank, row| ranks.push(Pair { key: row, value: rank });
-        match shortcut {
-            Shortcut::Abbreviations(abbreviator) => {
-                self.rank_by_abbreviation(ws, abbreviator, emit)?
+        match self.shortcut(dictionary.is_none()) {
+            Shortcut::Repeats(distinct, width) => {
+                Ok(Box::new(self.rank_by_repeats(ws, dictionary, (distinct, width))?))
             }
-            _ => rank_sorted(self.sort_of(|_| Ok(true))?, dictionary, emit)?,
+            Shortcut::Abbreviations(mut abbreviator) => {
+                self.rank_by_keys(ws, |value| from_abbreviation(abbreviator.key(value)))
+            }
+            Shortcut::None => {
+                let mut ranks = Tape::new(ws, count)?;
+                let emit = |rank, row| ranks.push(Pair { key: row, value: rank });
+                rank_sorted(self.sort_of(|_| Ok(true))?, dictionary, emit)?;
+                Ok(Box::new(in_sequence(ws, &ranks, |pair| pair.value)?))
+            }
         }
-        in_sequence(ws, &ranks, |pair| pair.value)
+    }
+
+    /// If a row has one duplicate on average, a sample of this size holds 32 such pairs.
+    fn sample_size(&self) -> u64 {
+        8 * self.count().isqrt()
+    }
+
+    /// The type's code, unless a sample shows that it would leave many rows tied.
+    fn useful_code(&self) -> Option<Code> {
+        let code = self.comparing(|order, _| self.code(order, self.sample_size()))?;
+        let (mut inexact, mut sampled) = (Vec::new(), 0);
+        self.sample(self.sample_size(), |value| {
+            sampled += 1;
+            let key = code.key(value.bytes());
+            if is_inexact(key) {
+                vec::push(&mut inexact, key);
+            }
+        });
+        let rows = self.count() as usize / sampled * inexact.len();
+        (inexact.len() <= sampled / 16 || distinct_if_repeated(inexact, rows).is_none())
+            .then_some(code)
     }
 
     /// A sort that holds the rows that are `wanted`, tagged with their numbers.
-    fn sort_of(&self, mut wanted: impl FnMut(i64) -> Result<bool>) -> Result<Tuplesort> {
+    pub(super) fn sort_of(&self, mut wanted: impl FnMut(i64) -> Result<bool>) -> Result<Tuplesort> {
         let mut sort = Tuplesort::new(self.column().of, self.column().collation);
         self.each(|row, value| {
             if wanted(row)? {
@@ -82,8 +115,7 @@ impl Values<'_> {
         Ok(sort)
     }
 
-    /// Judges from a sample of about `8 * sqrt(n)` rows whether values, or abbreviations, repeat
-    /// often. If a row has one duplicate on average, such a sample holds 32 such pairs.
+    /// Judges from a sample whether values, or abbreviations, repeat often.
     fn shortcut(&self, may_abbreviate: bool) -> Shortcut {
         let (count, column) = (self.count(), self.column());
         if count < SHORTCUTS_FROM {
@@ -93,7 +125,7 @@ impl Values<'_> {
             may_abbreviate.then(|| Abbreviator::new(column.of, column.collation)).flatten();
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
         let (mut hashes, mut abbreviations, mut bytes) = (Vec::new(), Vec::new(), 0);
-        self.sample(8 * count.isqrt(), |value| {
+        self.sample(self.sample_size(), |value| {
             bytes += value.bytes().len();
             vec::push(&mut hashes, hasher.hash_one(value.bytes()) as i64);
             if let Some(abbreviator) = &mut abbreviator {
@@ -101,13 +133,6 @@ impl Values<'_> {
             }
         });
         let width = bytes / hashes.len();
-        // The sample is made of runs, so it sees every duplicate that is a neighbour, where it would
-        // otherwise see few. A small share of those is no reason for a hash table.
-        let neighbours = hashes.windows(2).filter(|two| two[0] == two[1]).count();
-        if neighbours < hashes.len() / 4 {
-            hashes.dedup();
-            abbreviations.dedup();
-        }
         if let Some(distinct) = distinct_if_repeated(hashes, count as usize) {
             return Shortcut::Repeats(distinct, width);
         }
@@ -115,66 +140,15 @@ impl Values<'_> {
             .filter(|_| distinct_if_repeated(abbreviations, count as usize).is_none())
             .map_or(Shortcut::None, Shortcut::Abbreviations)
     }
-
-    /// Calls `emit` with each rank and row. A run of equal abbreviations owns the ranks from its
-    /// first position in their order.
-    fn rank_by_abbreviation(
-        &self,
-        ws: &Workspace,
-        mut abbreviator: Abbreviator,
-        mut emit: impl FnMut(i64, i64) -> Result<()>,
-    ) -> Result<()> {
-        let count = self.count();
-        let mut short = Tape::new(ws, count)?;
-        self.each(|row, value| short.push(Pair { key: abbreviator.key(value), value: row }))?;
-
-        // Each row that is not alone in its run, with where that run starts.
-        let mut duplicates = Tape::new(ws, count)?;
-        let (mut last, mut start, mut position) = (None::<Pair>, 0, 0);
-        let mut advance = |next: Option<Pair>| {
-            let Some(row) = std::mem::replace(&mut last, next) else { return Ok(()) };
-            position += 1;
-            let goes_on = next.is_some_and(|next| next.key == row.key);
-            let run = if goes_on { start } else { std::mem::replace(&mut start, position) };
-            if goes_on || position - run > 1 {
-                duplicates.push(Pair { key: row.value, value: run })
-            } else {
-                emit(run, row.value)
-            }
-        };
-        sort_pairs(ws, &short, &mut |sorted| {
-            sorted.iter().try_for_each(|&row| advance(Some(row)))
-        })?;
-        advance(None)?;
-        drop(short);
-        if duplicates.count() == 0 {
-            return Ok(());
-        }
-
-        let duplicate_rows = in_sequence(ws, &duplicates, |duplicate| duplicate.key)?;
-        let mut duplicate_rows = Sequence::new(&duplicate_rows);
-        let mut wanted = duplicate_rows.next()?;
-        let sort = self.sort_of(|row| {
-            let is_duplicate = wanted == Some(row);
-            if is_duplicate {
-                wanted = duplicate_rows.next()?;
-            }
-            Ok(is_duplicate)
-        })?;
-        // Sorted by value, the duplicates come run by run, as they did by abbreviation.
-        let (mut duplicates, mut run, mut first_rank) = (Sequence::new(&duplicates), None, 0);
-        rank_sorted(sort, None, |rank, row| {
-            let start = duplicates.next()?.expect("a run for each duplicate").value;
-            if run.replace(start) != Some(start) {
-                first_rank = rank;
-            }
-            emit(start + rank - first_rank, row)
-        })
-    }
 }
 
 /// About how many different values `rows` rows have, if a good share of the rows are repeats.
 fn distinct_if_repeated(mut sample: Vec<i64>, rows: usize) -> Option<usize> {
+    // The sample is made of runs, so it sees every duplicate that is a neighbour, where it would
+    // otherwise see few. A small share of those is no reason for a hash table.
+    if sample.windows(2).filter(|two| two[0] == two[1]).count() < sample.len() / 4 {
+        sample.dedup();
+    }
     sample.sort_unstable();
     let values = || sample.chunk_by(i64::eq);
     let [once, twice] = [1, 2].map(|times| values().filter(|run| run.len() == times).count());

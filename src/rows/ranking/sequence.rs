@@ -1,7 +1,7 @@
 //! Putting tagged items back in sequence, and reading them one at a time.
 
 use bytemuck::Pod;
-use inversions_core::{Pair, Result, Source, Tape, Workspace, sort_pairs};
+use inversions_core::{PACKED_KEYS, Pair, Result, Source, Tape, Workspace, sort_pairs};
 
 use crate::pg::{self, BLOCK_SIZE};
 
@@ -14,6 +14,22 @@ pub fn in_sequence<'w, T: Pod>(
     let mut items = Tape::new(ws, pairs.count())?;
     sort_pairs(ws, pairs, &mut |sorted| sorted.iter().try_for_each(|pair| items.push(item(pair))))?;
     Ok(items)
+}
+
+/// Calls `visit` with a copy of each block of `keys`, and the position of its first.
+#[inline(always)]
+pub fn each_block(
+    keys: &dyn Source<i64>,
+    mut visit: impl FnMut(i64, &mut [i64]) -> Result<()>,
+) -> Result<()> {
+    let room = &mut [0; PACKED_KEYS];
+    for start in (0..keys.count()).step_by(PACKED_KEYS) {
+        pg::poll();
+        let block = &mut room[..(keys.count() - start).min(PACKED_KEYS as u64) as usize];
+        keys.read(start, block)?;
+        visit(start as i64, block)?;
+    }
+    Ok(())
 }
 
 /// Reads a list one item at a time, a block at a time underneath.

@@ -51,6 +51,18 @@ impl<S: Deref<Target: Source<u8>>> ValueCursor<S> {
         unsafe { Image::from_bytes(self.of, self.cursor.bytes()) }
     }
 
+    /// Fills `out` with what `convert` makes of each of the next values. Panics if they run out.
+    #[inline(always)]
+    pub fn convert(&mut self, out: &mut [i64], mut convert: impl FnMut(Image) -> i64) {
+        let of = self.of;
+        self.cursor.convert(
+            out,
+            // SAFETY: the cursor moves by whole values, as in `next`.
+            #[inline(always)]
+            |bytes| convert(unsafe { Image::from_bytes(of, bytes) }),
+        );
+    }
+
     #[inline]
     pub fn skip(&mut self) {
         self.cursor.skip();
@@ -148,6 +160,13 @@ impl<'m> Values<'m> {
         ValueCursor::new(vec::boxed(self.spool.records()), self.column.of, 0)
     }
 
+    /// A cursor for reading every value, which reads many blocks at a time.
+    pub fn cursor_for_all(&self) -> SpoolCursor<'_> {
+        let mut values = self.cursor();
+        values.cursor.reach *= (crate::pg::work_mem() / 16 / BLOCK_SIZE).clamp(1, 16) as u64;
+        values
+    }
+
     /// A cursor on the values that have been added since the last call.
     pub fn unseen(&mut self) -> SpoolCursor<'_> {
         let start = std::mem::replace(&mut self.seen, self.spool.len());
@@ -156,17 +175,25 @@ impl<'m> Values<'m> {
 
     /// Calls `visit` with the number of each value, and the value.
     pub fn each(&self, mut visit: impl FnMut(i64, Image) -> Result<()>) -> Result<()> {
-        let records = self.spool.records();
-        let mut cursor = ValueCursor::new(&records, self.column.of, 0);
+        let mut cursor = self.cursor_for_all();
         (0..self.count as i64).try_for_each(|row| visit(row, cursor.next()))
     }
 
-    /// Calls `visit` with about `wanted` values, in short runs from all over the spool.
+    /// Calls `visit` with about `wanted` values, in short runs from all over the spool. The
+    /// first and the last are among them, as those are the extremes of values that come in order.
     pub fn sample(&self, wanted: u64, mut visit: impl FnMut(Image)) {
         let (mut values, len) = (self.cursor(), self.spool.len());
         for end in self.marks.iter().copied().chain([len]) {
-            for _ in 0..((end - values.cursor.at) * wanted).div_ceil(len) {
+            for _ in 0..((end - values.cursor.at) * wanted).div_ceil(len.max(1)) {
                 if values.cursor.at < end {
+                    visit(values.next());
+                }
+            }
+            while end == len && !values.is_done() {
+                values.save();
+                values.skip();
+                if values.is_done() {
+                    values.restore();
                     visit(values.next());
                 }
             }
