@@ -2,17 +2,17 @@
 
 use std::cell::OnceCell;
 use std::cmp::Ordering;
+use std::ffi::{c_int, c_void};
 use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid, SortSupportData, TupleTableSlot, Tuplesortstate};
 
-use super::{Image, OwnedContext, Type, Value, Within};
+use super::{Image, OwnedContext, Type, Value, Within, vec};
 
 unsafe extern "C-unwind" {
     /// Declared here for its address, which pgrx's binding hides.
-    fn ssup_datum_unsigned_cmp(a: Datum, b: Datum, support: pg_sys::SortSupport)
-    -> std::ffi::c_int;
+    fn ssup_datum_unsigned_cmp(a: Datum, b: Datum, support: pg_sys::SortSupport) -> c_int;
 }
 
 fn less_than(of: Type) -> Oid {
@@ -70,6 +70,48 @@ impl Order {
         unsafe {
             let comparator = (*self.support).comparator.expect("preparing sets a comparator");
             pg_guard_ffi_boundary(|| comparator(a.datum(), b.datum(), self.support)).cmp(&0)
+        }
+    }
+
+    /// Sets `ranks` to the dense ranks of a few `values`, without a poll. Panics unless they are
+    /// of its type. It may allocate in the current context.
+    ///
+    /// PostgreSQL's quicksort calls the comparator, so that one guard against errors serves all
+    /// the comparisons. A guard for each would cost as much as they do.
+    pub fn rank(&self, values: &[Value], ranks: &mut [i64]) {
+        type Item = (Datum, usize);
+        struct Sorting {
+            support: *mut SortSupportData,
+            has_ties: bool,
+        }
+        unsafe extern "C-unwind" fn compare(
+            a: *const c_void,
+            b: *const c_void,
+            sorting: *mut c_void,
+        ) -> c_int {
+            // SAFETY: the sort passes two of its items and its argument. An error may jump out of
+            // this frame, which owns nothing.
+            unsafe {
+                let Sorting { support, has_ties } = &mut *sorting.cast();
+                let comparator = (**support).comparator.unwrap_unchecked();
+                let found = comparator((*a.cast::<Item>()).0, (*b.cast::<Item>()).0, *support);
+                *has_ties |= found == 0;
+                found
+            }
+        }
+        assert!(values.iter().all(|value| value.type_oid() == self.of.oid()));
+        let mut items: Vec<Item> = vec::collect(values.iter().map(|it| it.datum()).zip(0..));
+        let mut sorting = Sorting { support: self.support, has_ties: false };
+        // SAFETY: the items are of the comparator's type, and preparing has set a comparator.
+        unsafe {
+            let (start, sorting) = (items.as_mut_ptr().cast(), (&raw mut sorting).cast());
+            pg_sys::qsort_arg(start, items.len(), size_of::<Item>(), Some(compare), sorting);
+        }
+        // No sort can order equal values without finding two of them equal.
+        let is_tied =
+            |a: &Item, b: &Item| sorting.has_ties && self.compare(values[a.1], values[b.1]).is_eq();
+        for (rank, equals) in (0..).zip(items.chunk_by(is_tied)) {
+            equals.iter().for_each(|item| ranks[item.1] = rank);
         }
     }
 }

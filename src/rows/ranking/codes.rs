@@ -100,6 +100,32 @@ impl Scaled {
             Decimal::Infinity => return BEYOND + 1,
             Decimal::NaN => return BEYOND + 3,
         };
+        let key = self.short_key(weight, digits).unwrap_or_else(|| self.long_key(weight, digits));
+        if is_negative { -key } else { key }
+    }
+
+    /// The key of a magnitude whose thousandths of a step on the grid are a 64-bit integer.
+    #[inline(always)]
+    fn short_key(&self, weight: i32, digits: &[[u8; 2]]) -> Option<i64> {
+        let digit = |digit| u64::from(u16::from_ne_bytes(digit));
+        let whole = match *digits {
+            [] => return Some(0),
+            [a] => digit(a),
+            [a, b] => digit(a) * 10_000 + digit(b),
+            [a, b, c] => digit(a) * 100_000_000 + digit(b) * 10_000 + digit(c),
+            [a, b, c, d] => {
+                (digit(a) * 10_000 + digit(b)) * 100_000_000 + digit(c) * 10_000 + digit(d)
+            }
+            _ => return None,
+        };
+        let exponent = 4 * (weight + 1 - digits.len() as i32) + self.0 + 3;
+        let thousandths = whole.checked_mul(*POWERS_OF_TEN.get(exponent as usize)?)?;
+        Some(2 * (thousandths / 1000) as i64 + i64::from(thousandths % 1000 != 0))
+    }
+
+    /// The key of any magnitude.
+    #[inline(never)]
+    fn long_key(&self, weight: i32, digits: &[[u8; 2]]) -> i64 {
         let (mut exponent, mut sum, mut rest) = (4 * weight + self.0, 0u64, 0);
         for &digit in digits {
             let digit = u16::from_ne_bytes(digit);
@@ -113,8 +139,7 @@ impl Scaled {
             }
             exponent -= 4;
         }
-        let key = if sum > POINTS as u64 { BEYOND } else { 2 * sum as i64 + i64::from(rest != 0) };
-        if is_negative { -key } else { key }
+        if sum > POINTS as u64 { BEYOND } else { 2 * sum as i64 + i64::from(rest != 0) }
     }
 }
 
@@ -155,9 +180,13 @@ impl Window {
         });
         let inner = usize::from(low[1] < high[1]);
         let (low, high) = (low[inner], high[inner]);
-        // The limit keeps a distance that has saturated beyond the grid.
-        let shift = (128 - high.abs_diff(low).leading_zeros()).saturating_sub(61).min(66);
-        Self { centre: low.midpoint(high), shift, dropped: (1 << shift) - 1 }
+        let (centre, shift) = match (128 - high.abs_diff(low).leading_zeros()).saturating_sub(61) {
+            // This window spans all numbers. In a narrower one, a distance that has saturated is
+            // beyond the grid.
+            66.. => (0, 66),
+            shift => (low.midpoint(high), shift),
+        };
+        Self { centre, shift, dropped: (1 << shift) - 1 }
     }
 
     #[inline(always)]
@@ -191,6 +220,9 @@ pub struct Alphabet {
 
 const FOREIGN: u16 = 1 << 15;
 
+/// Only an alphabet of fewer than five bytes would have room for more places.
+const MOST_PLACES: u8 = 24;
+
 /// This bounds the memory for the prefix.
 const LONGEST_PREFIX: usize = 4096;
 
@@ -209,14 +241,14 @@ impl Alphabet {
         // Bytes after the last place that fits would only make the base larger.
         let mut first_places = [u8::MAX; 256];
         sample(&mut |bytes| {
-            for (place, &byte) in (0..61).zip(&contents(bytes)[prefix.len()..]) {
+            for (place, &byte) in (0..MOST_PLACES).zip(&contents(bytes)[prefix.len()..]) {
                 first_places[usize::from(byte)] = first_places[usize::from(byte)].min(place);
             }
         });
         let mut new_bytes = [0; 256];
         first_places.iter().for_each(|&place| new_bytes[usize::from(place)] += 1);
         let (mut base, mut places) = (1u64, 0);
-        while usize::from(places) < (longest - prefix.len()).min(61) {
+        while places < MOST_PLACES && prefix.len() + usize::from(places) < longest {
             let wider = base + new_bytes[usize::from(places)];
             if wider.checked_pow(u32::from(places) + 1).is_none_or(|it| it > POINTS as u64) {
                 break;

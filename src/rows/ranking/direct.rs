@@ -24,35 +24,28 @@ impl Values<'_> {
         work(&orders[at].1, scratch)
     }
 
-    /// A code that is fitted to a sample of about `wanted` values, if their type has one.
-    pub(super) fn code(&self, order: &Order, wanted: u64) -> Option<Code> {
-        Code::fit(self.column(), order, &|visit| self.sample(wanted, |it| visit(it.bytes())))
-    }
-
     /// The ranks of values that are few and small enough to copy.
     pub(super) fn rank_few<'w>(&self, ws: &'w Workspace) -> Result<Tape<'w, i64>> {
         let mut ranks = vec::zeroed(self.count() as usize);
         self.comparing(|order, scratch| {
-            let mut values = self.cursor();
-            values.save();
-            if let Some(code) = self.code(order, self.count()) {
-                values.convert(&mut ranks, |value| code.key(value.bytes()));
-                let mut inexact = vec::collect(ranks.iter().copied().filter(|&it| is_inexact(it)));
-                inexact.sort_unstable();
-                if inexact.is_sorted_by(|a, b| a < b) {
-                    return;
-                }
-                values.restore();
-            }
             scratch.scratch(|memory| {
-                let mut rows =
-                    vec::collect((0..ranks.len()).map(|row| (row, values.next().copy_to(memory))));
-                rows.sort_unstable_by(|a, b| order.compare(a.1, b.1));
-                for (rank, equals) in
-                    (0..).zip(rows.chunk_by(|a, b| order.compare(a.1, b.1).is_eq()))
-                {
-                    equals.iter().for_each(|row| ranks[row.0] = rank);
+                let (column, mut cursor) = (self.column(), self.cursor());
+                let values = vec::collect(ranks.iter().map(|_| cursor.next().copy_to(memory)));
+                let images = || values.iter().map(|value| value.image(column.of, memory));
+                let all = |visit: &mut dyn FnMut(&[u8])| images().for_each(|it| visit(it.bytes()));
+                if let Some(code) = Code::fit(column, order, &all) {
+                    ranks
+                        .iter_mut()
+                        .zip(images())
+                        .for_each(|(key, it)| *key = code.key(it.bytes()));
+                    let mut inexact = vec::collect(ranks.iter().copied());
+                    inexact.retain(|&key| is_inexact(key));
+                    inexact.sort_unstable();
+                    if inexact.is_sorted_by(|a, b| a < b) {
+                        return;
+                    }
                 }
+                order.rank(&values, &mut ranks);
             });
         });
         let mut tape = Tape::new(ws, self.count())?;

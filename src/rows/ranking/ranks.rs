@@ -89,11 +89,14 @@ impl Values<'_> {
 
     /// The type's code, unless a sample shows that it would leave many rows tied.
     fn useful_code(&self) -> Option<Code> {
-        let code = self.comparing(|order, _| self.code(order, self.sample_size()))?;
+        let sample = |visit: &mut dyn FnMut(&[u8])| {
+            self.sample(self.sample_size(), |value| visit(value.bytes()));
+        };
+        let code = self.comparing(|order, _| Code::fit(self.column(), order, &sample))?;
         let (mut inexact, mut sampled) = (Vec::new(), 0);
-        self.sample(self.sample_size(), |value| {
+        sample(&mut |bytes| {
             sampled += 1;
-            let key = code.key(value.bytes());
+            let key = code.key(bytes);
             if is_inexact(key) {
                 vec::push(&mut inexact, key);
             }
