@@ -5,10 +5,13 @@
 //! neighbours on the grid, or beyond the last. So keys never contradict the order of the values,
 //! whatever the sample missed, and only rows that share an odd key need another look.
 
+use std::ops::RangeInclusive;
+
 use pgrx::pg_sys;
 
 use crate::pg::{Decimal, Order, varlena_contents, vec};
 use crate::rows::keys::Column;
+use crate::rows::records::SpoolCursor;
 
 /// A grid has this many points on each side of zero. That leaves keys for the special values, and
 /// half of all keys for breaking ties.
@@ -50,7 +53,18 @@ impl Code {
         })
     }
 
-    #[inline(always)]
+    /// Fills `keys` with those of the next values. Each kind of code has a loop of its own.
+    pub fn convert(&self, values: &mut SpoolCursor, keys: &mut [i64]) {
+        match self {
+            Self::Numeric(it) => values.convert(keys, |value| it.key(value.bytes())),
+            Self::Interval(it) => {
+                values.convert(keys, |value| it.key(interval_span(value.bytes())))
+            }
+            Self::Uuid(it) => values.convert(keys, |value| it.key(uuid_number(value.bytes()))),
+            Self::String(it) => values.convert(keys, |value| it.key(contents(value.bytes()))),
+        }
+    }
+
     pub fn key(&self, bytes: &[u8]) -> i64 {
         match self {
             Self::Numeric(scaled) => scaled.key(bytes),
@@ -162,6 +176,8 @@ pub struct Window {
     centre: i128,
     shift: u32,
     dropped: i128,
+    /// The numbers from the first point of the grid to the last.
+    covered: RangeInclusive<i128>,
 }
 
 impl Window {
@@ -181,24 +197,22 @@ impl Window {
         let inner = usize::from(low[1] < high[1]);
         let (low, high) = (low[inner], high[inner]);
         let (centre, shift) = match (128 - high.abs_diff(low).leading_zeros()).saturating_sub(61) {
-            // This window spans all numbers. In a narrower one, a distance that has saturated is
-            // beyond the grid.
+            // This window is as wide as all numbers, so only zero can be its centre.
             66.. => (0, 66),
             shift => (low.midpoint(high), shift),
         };
-        Self { centre, shift, dropped: (1 << shift) - 1 }
+        let radius = i128::from(POINTS) << shift;
+        let covered = centre.saturating_sub(radius)..=centre.saturating_add(radius);
+        Self { centre, shift, dropped: (1 << shift) - 1, covered }
     }
 
     #[inline(always)]
     fn key(&self, number: i128) -> i64 {
-        let distance = number.saturating_sub(self.centre);
-        match i64::try_from(distance >> self.shift) {
-            Ok(point) if (-POINTS..=POINTS).contains(&point) => {
-                2 * point + i64::from(distance & self.dropped != 0)
-            }
-            _ if distance < 0 => -BEYOND,
-            _ => BEYOND,
+        if !self.covered.contains(&number) {
+            return if number < self.centre { -BEYOND } else { BEYOND };
         }
+        let distance = number - self.centre;
+        2 * (distance >> self.shift) as i64 + i64::from(distance & self.dropped != 0)
     }
 }
 
@@ -267,18 +281,56 @@ impl Alphabet {
 
     #[inline(always)]
     fn key(&self, string: &[u8]) -> i64 {
-        let Some(rest) = string.strip_prefix(&self.prefix[..]) else {
+        let Some(rest) = without_prefix(string, &self.prefix) else {
             return if string < &self.prefix[..] { -1 } else { BEYOND };
         };
+        let places = rest.len().min(self.weights.len());
+        let (bytes, weights) =
+            (rest[..places].as_chunks::<4>(), self.weights[..places].as_chunks());
+        let (mut sum, mut all_digits) = (0u64, 0);
+        let mut add = |bytes: &[u8], weights: &[u64]| {
+            for at in 0..bytes.len().min(weights.len()) {
+                let digit = self.digits[usize::from(bytes[at])];
+                sum = sum.wrapping_add(u64::from(digit).wrapping_mul(weights[at]));
+                all_digits |= digit;
+            }
+        };
+        for at in 0..places / 4 {
+            add(&bytes.0[at], &weights.0[at] as &[u64; 4]);
+        }
+        add(bytes.1, weights.1);
+        if all_digits >= FOREIGN {
+            return self.foreign_key(rest);
+        }
+        2 * sum as i64 + i64::from(rest.len() > places)
+    }
+
+    /// A string with a foreign byte follows all those that have the next lower digit in its place.
+    #[cold]
+    fn foreign_key(&self, rest: &[u8]) -> i64 {
         let mut sum = 0;
         for (&byte, weight) in rest.iter().zip(&self.weights) {
             let digit = self.digits[usize::from(byte)];
             if digit >= FOREIGN {
-                // The string follows all those that have the next lower digit in this place.
-                return 2 * (sum + u64::from(digit - FOREIGN + 1) * weight) as i64 - 1;
+                sum += u64::from(digit - FOREIGN + 1) * weight;
+                break;
             }
             sum += u64::from(digit) * weight;
         }
-        2 * sum as i64 + i64::from(rest.len() > self.weights.len())
+        2 * sum as i64 - 1
     }
+}
+
+/// The same as `strip_prefix`, whose call of `memcmp` costs more than a short prefix does.
+#[inline(always)]
+fn without_prefix<'a>(string: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
+    let (start, rest) = string.split_at_checked(prefix.len())?;
+    let is_same = match (start.last_chunk::<8>(), prefix.last_chunk::<8>()) {
+        (Some(a), Some(b)) => {
+            let (start, prefix) = (start.as_chunks::<8>().0, prefix.as_chunks::<8>().0);
+            a == b && (0..prefix.len()).all(|at| start[at] == prefix[at])
+        }
+        _ => (0..prefix.len()).all(|at| start[at] == prefix[at]),
+    };
+    is_same.then_some(rest)
 }

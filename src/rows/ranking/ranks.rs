@@ -56,11 +56,7 @@ impl Values<'_> {
                 return Ok(Box::new(self.rank_few(ws)?));
             }
             if let Some(code) = self.useful_code() {
-                return self.rank_by_keys(
-                    ws,
-                    #[inline(always)]
-                    |value| code.key(value.bytes()),
-                );
+                return self.rank_by_keys(ws, &mut |values, keys| code.convert(values, keys));
             }
             if let Some(ranks) = self.rank_in_order(ws)? {
                 return Ok(Box::new(ranks));
@@ -71,7 +67,9 @@ impl Values<'_> {
                 Ok(Box::new(self.rank_by_repeats(ws, dictionary, (distinct, width))?))
             }
             Shortcut::Abbreviations(mut abbreviator) => {
-                self.rank_by_keys(ws, |value| from_abbreviation(abbreviator.key(value)))
+                self.rank_by_keys(ws, &mut |values, keys| {
+                    values.convert(keys, |value| from_abbreviation(abbreviator.key(value)))
+                })
             }
             Shortcut::None => {
                 let mut ranks = Tape::new(ws, count)?;

@@ -10,24 +10,24 @@ use inversions_core::{PACKED_KEYS, PackedTape, Pair, Result, Source, Tape, Works
 use super::codes::is_inexact;
 use super::ranks::rank_sorted;
 use super::sequence::{Sequence, each_block, in_sequence};
-use crate::pg::{self, Image, vec};
-use crate::rows::records::Values;
+use crate::pg::{self, vec};
+use crate::rows::records::{SpoolCursor, Values};
 use crate::rows::views::{Numbers, Pairs, Words};
 
 impl Values<'_> {
-    /// Exact keys, given a function that makes keys as a [`Code`](super::codes::Code) does.
-    #[inline(always)]
+    /// Exact keys, given a function that does as [`Code::convert`](super::codes::Code::convert).
     pub(super) fn rank_by_keys<'w>(
         &self,
         ws: &'w Workspace,
-        mut key: impl FnMut(Image) -> i64,
+        convert: &mut dyn FnMut(&mut SpoolCursor, &mut [i64]),
     ) -> Result<Words<'w>> {
         let (mut keys, mut values) = (PackedTape::new(ws, self.count())?, self.cursor_for_all());
         let (mut inexact, mut rises, mut last) = (0, true, i64::MIN);
         let room = &mut [0; PACKED_KEYS];
         for start in (0..self.count()).step_by(PACKED_KEYS) {
             let block = &mut room[..(self.count() - start).min(PACKED_KEYS as u64) as usize];
-            values.convert(block, &mut key);
+            convert(&mut values, block);
+            pg::poll();
             inexact += block.iter().map(|&key| u64::from(is_inexact(key))).sum::<u64>();
             rises = rises && last < block[0] && block.is_sorted_by(|a, b| a < b);
             last = block[block.len() - 1];
@@ -138,17 +138,7 @@ fn tied_rows<'w>(
     inexact: u64,
 ) -> Result<Tape<'w, Pair>> {
     let (mut seen, mut again) = (Filter::new(inexact), Tape::new(ws, inexact / 16)?);
-    each_block(keys, |_, block| {
-        let mut kept = 0;
-        for at in 0..block.len() {
-            let key = block[at];
-            if is_inexact(key) && seen.insert(key) {
-                block[kept] = key;
-                kept += 1;
-            }
-        }
-        again.extend(&block[..kept])
-    })?;
+    each_block(keys, |_, block| again.extend(seen.insert(block)))?;
     drop(seen);
     if again.count() == 0 {
         return Tape::new(ws, 0);
@@ -158,15 +148,18 @@ fn tied_rows<'w>(
     // afford more bits for each key.
     let mut repeated = Filter::new(8 * again.count());
     each_block(&again, |_, block| {
-        block.iter().for_each(|&key| _ = repeated.insert(key));
+        repeated.insert(block);
         Ok(())
     })?;
     let mut suspects = Tape::new(ws, (3 * again.count()).min(inexact))?;
     drop(again);
     each_block(keys, |start, block| {
-        let mut rows =
-            (start..).zip(&*block).filter(|&(_, &key)| repeated.contains(key) && is_inexact(key));
-        rows.try_for_each(|(row, &key)| suspects.push(Pair { key, value: row }))
+        for (at, &key) in block.iter().enumerate() {
+            if repeated.contains(key) && is_inexact(key) {
+                suspects.push(Pair { key, value: start + at as i64 })?;
+            }
+        }
+        Ok(())
     })?;
     drop(repeated);
 
@@ -191,6 +184,17 @@ fn tied_rows<'w>(
 /// A Bloom filter that keeps the bits of a key in one word, and so costs one cache miss.
 struct Filter(Vec<u64>);
 
+/// Words with up to four bits set. Looking one up is quicker than making it from a hash.
+static PATTERNS: [u64; 2048] = {
+    let (mut patterns, mut at, mut random) = ([0; 2048], 0, 1u64);
+    while at < 4 * patterns.len() {
+        random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        patterns[at / 4] |= 1 << (random >> 58);
+        at += 1;
+    }
+    patterns
+};
+
 impl Filter {
     /// A larger filter would take too long to clear without a poll.
     const LARGEST: usize = 64 << 20;
@@ -203,25 +207,33 @@ impl Filter {
 
     /// The word and the bits of a key.
     #[inline(always)]
-    fn locate(&self, key: i64) -> (usize, u64) {
+    fn locate(words: &[u64], key: i64) -> (usize, u64) {
         let product = u128::from(key as u64) * 0x9e37_79b9_7f4a_7c15;
         let hash = (product >> 64) as u64 ^ product as u64;
-        let bits = 1 << (hash & 63) | 1 << (hash >> 6 & 63) | 1 << (hash >> 12 & 63);
-        ((((hash >> 32) * self.0.len() as u64) >> 32) as usize, bits)
+        let bits = PATTERNS[hash as usize % PATTERNS.len()];
+        ((((hash >> 32) * words.len() as u64) >> 32) as usize, bits)
     }
 
     #[inline(always)]
     fn contains(&self, key: i64) -> bool {
-        let (word, bits) = self.locate(key);
+        let (word, bits) = Self::locate(&self.0, key);
         self.0[word] & bits == bits
     }
 
-    /// Adds a key, and says whether it may have been there already.
-    #[inline(always)]
-    fn insert(&mut self, key: i64) -> bool {
-        let (word, bits) = self.locate(key);
-        let before = self.0[word];
-        self.0[word] = before | bits;
-        before & bits == bits
+    /// Adds the inexact ones among `keys`, and returns those that may have been there already.
+    fn insert<'k>(&mut self, keys: &'k mut [i64]) -> &'k [i64] {
+        let (words, mut kept) = (&mut self.0[..], 0);
+        for at in 0..keys.len() {
+            let key = keys[at];
+            if is_inexact(key) {
+                let (word, bits) = Self::locate(words, key);
+                if words[word] & bits == bits {
+                    keys[kept] = key;
+                    kept += 1;
+                }
+                words[word] |= bits;
+            }
+        }
+        &keys[..kept]
     }
 }

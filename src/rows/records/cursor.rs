@@ -44,7 +44,7 @@ impl<S: Deref<Target: Source<u8>>> Cursor<S> {
     }
 
     /// Fills `out` with what `convert` makes of each of the next strings of bytes.
-    #[inline(always)]
+    #[inline(never)]
     pub fn convert(&mut self, out: &mut [i64], mut convert: impl FnMut(&[u8]) -> i64) {
         let mut done = 0;
         while done < out.len() {

@@ -13,7 +13,7 @@ use crate::pg::{Context, ContextBox, Image, OrRaise, OwnedContext, Value};
 use crate::storage::{ColumnStore, Deserializer, Pool, Serializer, Spool};
 pub use cursor::{Cursor, header};
 pub use shape::{Field, Form, MAX_WORDS, Nulls, Shape};
-pub use values::{ValueTape, Values};
+pub use values::{SpoolCursor, ValueTape, Values};
 
 /// What adding a row touches comes first, here and in the parts, so that a hashed group costs
 /// about one cache miss a row.
