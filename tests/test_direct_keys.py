@@ -97,7 +97,7 @@ def test_values_that_the_sample_misses_count_as_their_ranks_do(db, name, rare):
         assert db.row(f"SELECT {CALLS} FROM t") == expected
     force_parallel(db)
     keyed = "SELECT inversion_count(v, id) FROM t"
-    assert "Partial Aggregate" in db.plan(keyed)
+    assert "Gather" in db.plan(keyed)
     assert db.value(keyed) == expected[0]
 
 
