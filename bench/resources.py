@@ -126,6 +126,7 @@ def cancel(report: Report, tables: Tables) -> None:
         "spearman_rho(x, y)",
         "roc_auc(y < 0.3, x)",
         "trend_test(x, y)",
+        "inversion_count(x - y), count(*), max(x::numeric)",
     ]
     functions = [
         f"brin_advice('{table}', exact => true)",

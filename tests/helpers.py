@@ -78,3 +78,31 @@ def compile_library(cluster, name):
     subprocess.run(["cc", "-shared", "-fPIC", "-I", include, "-o", library, source], check=True)
     library.chmod(0o755)
     return library
+
+
+def nodes(plan):
+    yield plan
+    for below in plan.get("Plans", []):
+        yield from nodes(below)
+
+
+def page_scans(plan):
+    return [it for it in nodes(plan) if it.get("Custom Plan Provider") == "InversionsPageScan"]
+
+
+def analyze_as_few_groups(db):
+    """Tells the planner that each column has two values, so that it takes the page scan for any
+    number of groups."""
+    db.run("""DO $$ DECLARE it record; BEGIN
+              FOR it IN SELECT attrelid::regclass, attname FROM pg_attribute
+                        JOIN pg_class c ON c.oid = attrelid
+                        WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p')
+                          AND attnum > 0 AND NOT attisdropped LOOP
+                  EXECUTE format('ALTER TABLE ONLY %s ALTER %I
+                                  SET (n_distinct = 2, n_distinct_inherited = 2)',
+                                 it.attrelid, it.attname);
+              END LOOP;
+              FOR it IN SELECT oid::regclass FROM pg_class WHERE NOT relispartition
+                        AND relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p') LOOP
+                  EXECUTE format('ANALYZE %s', it.oid);
+              END LOOP; END $$""")

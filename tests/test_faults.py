@@ -9,11 +9,16 @@ import time
 
 import psycopg
 import pytest
-from helpers import force_parallel, raises
+from helpers import analyze_as_few_groups, force_parallel, page_scans, raises
 
 pytestmark = pytest.mark.heavy
 
 ROWS = 40000
+
+DASHBOARD = """SELECT sum(c) FROM (
+    SELECT inversion_count({v} - k ORDER BY id) FILTER (WHERE k > 9) + count(*) + sum(id::numeric)
+           + length(max(k::text)) + (sortedness(k::numeric, id)).runs c
+    FROM t WHERE id::text <> '7' GROUP BY 'region ' || id % 5) g"""
 
 # {v} is the value, which some tests replace by one that fails.
 FAMILIES = {
@@ -39,7 +44,15 @@ FAMILIES = {
     "spearman": "SELECT spearman_rho({v}, k) FROM t",
     "parallel": "SELECT inversion_count({v}, k) FROM t",
     "table": "SELECT sum(score) FROM table_sortedness('t')",
+    "dashboard": DASHBOARD,
+    "dashboard, sorted": DASHBOARD,
+    "dashboard in parallel": DASHBOARD,
+    "many groups": (
+        "SELECT sum(c) FROM (SELECT inversion_count({v} ORDER BY k) + count(*) c FROM t "
+        "GROUP BY (id % 3000)::text) g"
+    ),
 }
+FAMILIES |= {f"{name}, by rows": FAMILIES[name] for name in ["count", "text", "hashed", "parallel"]}
 AGGREGATES = [family for family in FAMILIES if family != "table"]
 FAILING = f"(v + 0 / (id - {ROWS - 9}))"
 
@@ -53,11 +66,16 @@ class Family:
         self.expected = db.value(self.sql)
         self.configure(db)
         start = time.monotonic()
-        assert db.analyze(self.sql)["Temp Written Blocks"] > 0
+        plan = db.analyze(self.sql)
         self.seconds = time.monotonic() - start
+        assert plan["Temp Written Blocks"] > 0
+        is_paged = name not in ["window", "table"] and "by rows" not in name
+        assert bool(page_scans(plan)) == is_paged
 
     def configure(self, db, work_mem="64kB"):
-        db.set(work_mem=work_mem, max_parallel_workers_per_gather=0, jit="off", enable_sort="off")
+        db.set(work_mem=work_mem, max_parallel_workers_per_gather=0, jit="off")
+        db.set(enable_sort="sorted" in self.name, enable_hashagg="sorted" not in self.name)
+        db.set(**{"inversions.page_scan": "by rows" not in self.name})
         if "parallel" in self.name:
             force_parallel(db)
             db.set(parallel_leader_participation="off")
@@ -78,7 +96,8 @@ class Family:
 @pytest.fixture
 def family(db, survived, request):
     db.run(f"""CREATE TABLE t AS SELECT id, 1e6 * random() v, 1e6 * random() k
-               FROM generate_series(1, {ROWS}) id; ANALYZE t""")
+               FROM generate_series(1, {ROWS}) id""")
+    analyze_as_few_groups(db)
     return Family(db, request.param, survived)
 
 

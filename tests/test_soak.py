@@ -24,6 +24,8 @@ QUERIES = [
     "SELECT sum(c) FROM (SELECT inversion_count(v, k) c FROM t GROUP BY id % 50) g",
     "SELECT sum(c) FROM (SELECT inversion_count(v::text) OVER (ROWS 99 PRECEDING) c FROM t "
     "WHERE id < 5000) w",
+    "SELECT sum(c) FROM (SELECT inversion_count(v - k ORDER BY id) FILTER (WHERE k > 9) + avg(v) "
+    "+ length(max(k::text)) c FROM t WHERE v::text <> '7' GROUP BY (id > 5000)::text) g",
     "SELECT score FROM table_sortedness('t', '{v}')",
     "SELECT ratio FROM index_clustering('t_pkey')",
 ]

@@ -5,7 +5,7 @@ import itertools
 import random
 
 import pytest
-from helpers import force_parallel, inversions
+from helpers import force_parallel, inversions, nodes
 
 ROWS = 6000
 
@@ -74,12 +74,6 @@ def create(db, rng, indexed):
         if indexed and rng.random() < 0.5:
             db.run(f"CREATE INDEX {table}_by_g ON {table} (g, id) INCLUDE (k, v)")
     db.run("VACUUM ANALYZE")
-
-
-def nodes(plan):
-    yield plan
-    for below in plan.get("Plans", []):
-        yield from nodes(below)
 
 
 def workers(plan):
