@@ -26,7 +26,7 @@ TYPES = FIXED | RANKED
 # The order of n along the table.
 ORDERS = ["g * 999 / {rows}", "999 - g * 999 / {rows}", "999 * random()", "3 * random()", "g % 999"]
 
-# Conditions that the page scan takes in, and others.
+# Conditions that the page scan has a fast form for, and others.
 SIMPLE = [
     "id > 100",
     "50 <= id AND id < 9000::int8",
@@ -146,14 +146,7 @@ def check_one(db, rng, types):
     sql = f"SELECT {text}, kendall_test(id, x)::text FROM {source} WHERE {where}"
     expected = brute_force(db, call, order, where, "place" if SOURCES[source] else "arrival")
 
-    used = [
-        "v",
-        *(["a"] if call == "keyed" else keys),
-        *(it[0] for it in conditions if it[1] == " "),
-    ]
-    is_plain = "id / 99" not in used and all(types.get(name, "int4") in FIXED for name in used)
-    takes_pages = SOURCES[source] and is_plain and not set(conditions) & set(OTHER)
-    answers = set()
+    answers, is_tiny = set(), db.value("SELECT count(*) < 100 FROM t")
     for rewrite, page_scan in [("on", "on"), ("on", "off"), ("off", "off")]:
         db.run("RESET ALL")
         db.set(max_parallel_workers_per_gather=0, jit="off", work_mem=rng.choice(["64kB", "64MB"]))
@@ -163,9 +156,9 @@ def check_one(db, rng, types):
         db.set(**{"inversions.rewrite_order_by": rewrite, "inversions.page_scan": page_scan})
         plan = db.plan(sql)
         assert ("inversions_ordered_" in plan) == (rewrite == "on" and call != "keyed"), plan
-        sends_rows = "Gather" in plan and "Partial" not in plan
-        is_paged = page_scan == "on" and takes_pages and not sends_rows
-        assert ("InversionsPageScan" in plan) == is_paged, plan
+        is_paged = page_scan == "on" and SOURCES[source]
+        # A tiny table may be cheaper a row at a time.
+        assert ("InversionsPageScan" in plan) == is_paged or (is_paged and is_tiny), plan
         answers.add(db.row(sql))
     assert len(answers) == 1 and answers.pop()[0] == expected, (sql, types)
     db.run("RESET ALL")

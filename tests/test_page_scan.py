@@ -1,7 +1,7 @@
 """The page-at-a-time scan sees what an ordinary scan would, and accounts for it the same."""
 
 import pytest
-from helpers import column, force_parallel, raises
+from helpers import column, force_parallel, page_scans, raises
 
 from harness import Cluster
 
@@ -44,11 +44,20 @@ def test_every_aggregate(db, call):
 @pytest.mark.parametrize(
     "sql",
     [
-        MAIN + " GROUP BY g",
-        MAIN + " WHERE v::text > '-5'",
+        MAIN + " GROUP BY ROLLUP (g)",
+        MAIN + " GROUP BY random() < 0.5",
         MAIN + " WHERE v < random()",
-        MAIN.replace("SELECT", "SELECT count(*),"),
-        MAIN.replace(") FROM", ") FILTER (WHERE g = 1) FROM"),
+        MAIN + " WHERE v < (SELECT max(n) FROM generate_series(1, g) n)",
+        MAIN + " TABLESAMPLE SYSTEM (50)",
+        MAIN + " JOIN generate_series(0, 3) g USING (g)",
+        MAIN.replace("SELECT", "SELECT array_agg(g),"),
+        MAIN.replace("SELECT", "SELECT count(DISTINCT g),"),
+        MAIN.replace("SELECT", "SELECT sum(g ORDER BY v),"),
+        MAIN.replace("SELECT", "SELECT sum(random()),"),
+        MAIN.replace(") FROM", ") FILTER (WHERE g < random()) FROM"),
+        "SELECT inversion_count(DISTINCT v) FROM t",
+        "SELECT inversion_count(v + random(), id) FROM t",
+        "SELECT approx_inversion_count(v, id, 0.3 + 0 * g, 0.3) FROM t",
         "SELECT dominance_count(v, id::int8) FROM t",
         "SELECT inversion_count(v) OVER () FROM t",
         "SELECT inversions_ordered_count('{}', 'value, place', v, id) FROM t",
@@ -56,6 +65,20 @@ def test_every_aggregate(db, call):
 )
 def test_everything_else_takes_the_ordinary_path(db, sql):
     assert "InversionsPageScan" not in db.plan(sql)
+
+
+def test_an_aggregate_that_only_has_a_built_in_name_takes_the_ordinary_path(db):
+    db.run("CREATE AGGREGATE public.sum(int) (SFUNC = int4mi, STYPE = int, COMBINEFUNC = int4pl)")
+    assert "InversionsPageScan" not in db.plan(MAIN.replace("SELECT", "SELECT public.sum(g),"))
+
+
+def test_the_planner_chooses_by_cost(db):
+    db.run("""CREATE INDEX ON t (id); CREATE TABLE tiny AS SELECT * FROM t LIMIT 5; ANALYZE""")
+    assert paged(db, f"{MAIN} WHERE id > 5500") == pairs(4500)
+    for sql in [f"{MAIN} WHERE id > 9990", f"{MAIN} GROUP BY v", f"{MAIN}iny"]:
+        assert "InversionsPageScan" not in db.plan(sql), sql
+    db.set(enable_seqscan="off")
+    assert "InversionsPageScan" not in db.plan(MAIN)
 
 
 @pytest.mark.parametrize("constant", ["1 / (SELECT 0)", "(SELECT id FROM t)"])
@@ -80,14 +103,15 @@ def test_partitions_are_pruned_as_the_query_runs(db):
     inner = "SELECT inversion_count(v ORDER BY id) FROM p WHERE g <= n"
     sql = f"SELECT array_agg(({inner})) FROM unnest('{{3,0,1}}'::int[]) n"
     assert paged(db, sql) == [pairs(10000), pairs(2500), pairs(5000)]
-    (append,) = db.analyze(inner.replace("<= n", "<= 1"))["Plans"]
-    assert [node["Actual Rows"] for node in [append, *append["Plans"]]] == [5000, 2500, 2500]
+    scans = page_scans(db.analyze(inner.replace("<= n", "<= 1")))
+    assert [scan["Rows Aggregated"] for scan in scans] == [2500, 2500]
 
 
 def test_counters(db):
     db.run("SELECT pg_stat_force_next_flush()")
     (scan,) = db.analyze(MAIN + " WHERE g > 0")["Plans"]
-    assert (scan["Actual Rows"], scan["Rows Removed by Filter"]) == (7500, 2500)
+    assert (scan["Rows Aggregated"], scan["Rows Removed by Filter"]) == (7500, 2500)
+    assert 1 <= scan["Actual Rows"] <= 3
     db.run("SELECT pg_stat_force_next_flush()")
     assert db.row("SELECT seq_scan, seq_tup_read FROM pg_stat_user_tables") == (1, 10000)
 
