@@ -2,7 +2,6 @@
 
 import collections
 import math
-import os
 import random
 
 import psycopg
@@ -20,7 +19,6 @@ from helpers import (
 )
 
 OURS = "inversion_count(v ORDER BY id)"
-LOOSE = os.environ.get("LOOSE")
 
 
 def texts(db, sql):
@@ -37,7 +35,7 @@ def both(db, sql, run, paged=True):
     for is_on in [True, False]:
         db.set(**{"inversions.page_scan": is_on})
         plan = db.plan(sql)
-        assert LOOSE or ("InversionsPageScan" in plan) == (is_on and paged), f"{sql}\n{plan}"
+        assert ("InversionsPageScan" in plan) == (is_on and paged), f"{sql}\n{plan}"
         found.append(run(db, sql))
     db.run("RESET inversions.page_scan")
     return found
@@ -241,8 +239,6 @@ def test_states_of_every_size_are_merged_by_hashing_and_by_sorting(db, work_mem,
         found = db.rows(sql)
         assert len(found) == len(expected) and set(found) == expected
         plan = db.analyze(sql)
-        if LOOSE:
-            continue
         (scan,) = page_scans(plan)
         assert (plan["Strategy"], plan["Partial Mode"]) == (strategy, "Finalize")
         assert scan["Parallel Aware"] == parallel
@@ -647,5 +643,5 @@ def test_a_query_with_none_of_our_aggregates_is_never_touched(cluster, database,
                 explain = f"EXPLAIN VERBOSE {sql.format(table)}"
                 assert db.rows(explain) == bare.rows(explain)
     plan = db.analyze(f"SELECT sum(v), (SELECT {OURS} FROM p) FROM t")
-    assert LOOSE or [it["Relation Name"] for it in page_scans(plan)] == ["p0"]
+    assert [it["Relation Name"] for it in page_scans(plan)] == ["p0"]
     assert any(it["Node Type"] == "Seq Scan" for it in nodes(plan))
