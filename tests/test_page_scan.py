@@ -73,7 +73,8 @@ def test_an_aggregate_that_only_has_a_built_in_name_takes_the_ordinary_path(db):
 
 
 def test_the_planner_chooses_by_cost(db):
-    db.run("""CREATE INDEX ON t (id); CREATE TABLE tiny AS SELECT * FROM t LIMIT 5; ANALYZE""")
+    db.run("ALTER TABLE t ADD PRIMARY KEY (id); CREATE TABLE tiny AS TABLE t LIMIT 5")
+    db.run("ANALYZE t, tiny")
     assert paged(db, f"{MAIN} WHERE id > 5500") == pairs(4500)
     for sql in [f"{MAIN} WHERE id > 9990", f"{MAIN} GROUP BY v", f"{MAIN}iny"]:
         assert "InversionsPageScan" not in db.plan(sql), sql
