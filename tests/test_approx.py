@@ -58,8 +58,10 @@ def test_the_same_rows_give_the_same_estimate_in_every_form_and_plan(db):
     keyed = "SELECT approx_inversion_count(v, id, 0.1, 0.01) FROM t"
     assert db.value(keyed) == first
     force_parallel(db)
-    assert "Partial Aggregate" in db.plan(keyed)
-    assert db.value(keyed) == first
+    for page_scan, node in [("on", "Parallel Custom Scan"), ("off", "Partial Aggregate")]:
+        db.set(**{"inversions.page_scan": page_scan})
+        assert node in db.plan(keyed)
+        assert db.value(keyed) == first
 
 
 def test_counts_exactly_where_that_is_cheaper(db):

@@ -29,6 +29,17 @@ PLANS = {
         ["Partial", "Gather"],
     ),
 }
+BY_ROWS = {"inversions.page_scan": "off"}
+PLANS = {name: (settings | BY_ROWS, *rest) for name, (settings, *rest) in PLANS.items()} | {
+    "paged, hashed": (HASHED, False, ["Finalize HashAggregate", "InversionsPageScan"]),
+    "paged, sorted": (SORTED, False, ["Finalize GroupAggregate", "InversionsPageScan"]),
+    "paged in parallel": (HASHED, True, ["Gather", "Parallel Custom Scan"]),
+    "paged, no workers to be had": (
+        {"max_parallel_workers": 0, **HASHED},
+        True,
+        ["Parallel Custom"],
+    ),
+}
 
 
 def create(db, rows, group, cast="float8"):
@@ -79,14 +90,16 @@ def test_a_parallel_plan_needs_no_file_if_the_serial_one_does_not(db):
     sql = "SELECT inversion_count(v, k) FROM t"
     expected = db.value(sql)
     force_parallel(db)
-    assert "Partial Aggregate" in db.plan(sql)
-    assert db.value(sql) == expected
+    for page_scan, node in [("on", "Parallel Custom Scan"), ("off", "Partial Aggregate")]:
+        db.set(**{"inversions.page_scan": page_scan})
+        assert node in db.plan(sql)
+        assert db.value(sql) == expected
 
 
 def test_states_that_the_leader_never_reads_leave_no_files(cluster, db):
     create(db, 200000, "id % 3")
     force_parallel(db)
-    db.set(work_mem="64kB", enable_hashagg="off")
+    db.set(work_mem="64kB", enable_hashagg="off", **BY_ROWS)
     sql = "SELECT inversion_count(v, k) FROM t GROUP BY g ORDER BY g LIMIT 1"
     assert "Partial GroupAggregate" in db.plan(sql)
     assert db.value(sql) == db.value("SELECT inversion_count(v, k) FROM t WHERE g = 0")
@@ -97,6 +110,7 @@ def test_a_parallel_query_that_is_first_to_load_the_library(cluster, database, d
     create(db, 200000, "0")
     with cluster.connect(database) as fresh:
         force_parallel(fresh)
+        fresh.set(**BY_ROWS)
         plan = fresh.analyze("SELECT inversion_count(v, k) FROM t")
         assert plan["Plans"][0]["Workers Launched"] > 0 and plan["Temp Written Blocks"] > 0
         assert not cluster.temp_files()
@@ -170,6 +184,7 @@ def test_a_query_within_a_worker_cleans_up_by_itself(cluster, database, db):
     with cluster.connect(database) as fresh:
         fresh.set(
             enable_partitionwise_aggregate="on",
+            **BY_ROWS,
             **{"force_parallel_mode" if db.major < 16 else "debug_parallel_query": "on"},
         )
         plan = fresh.analyze("SELECT counted()")
@@ -179,7 +194,7 @@ def test_a_query_within_a_worker_cleans_up_by_itself(cluster, database, db):
 
 def test_handed_over_files_stay_within_temp_file_limit_across_rescans(db):
     create(db, 60000, "0")
-    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="4MB")
+    db.set(enable_partitionwise_aggregate="on", work_mem="256kB", temp_file_limit="4MB", **BY_ROWS)
     sql = (
         "SELECT (SELECT inversion_count(pi() * (v + n), k) FROM t {}) FROM generate_series(1, 12) n"
     )
@@ -195,6 +210,7 @@ def handed_over(db):
     db.run("""CREATE TABLE r AS SELECT id, random() score FROM generate_series(1, 100000) id;
               ANALYZE r; SET parallel_leader_participation = off""")
     force_parallel(db)
+    db.set(**BY_ROWS)
     return "SELECT inversion_count(score, id) FROM r"
 
 

@@ -60,13 +60,14 @@ def check(db):
         "SELECT inversion_count(v, id), inversion_count(id, v), inversion_count(v, w), "
         "(kendall_test(v, w)).discordant FROM t"
     )
-    for work_mem in ["64kB", "4MB"]:
+    for work_mem, page_scan in [("64kB", "on"), ("4MB", "on"), ("64kB", "off"), ("4MB", "off")]:
         db.set(work_mem=work_mem, max_parallel_workers_per_gather=0)
+        db.set(**{"inversions.page_scan": page_scan})
         ordered = "SELECT inversion_count(v ORDER BY id), dominance_count(v, w ORDER BY id) FROM t"
         assert db.row(ordered) == (expected, dominance)
         assert db.row(keyed) == (expected, expected, by_w, by_w)
         force_parallel(db)
-        assert "Partial Aggregate" in db.plan(keyed)
+        assert ("Finalize" if page_scan == "on" else "Partial Aggregate") in db.plan(keyed)
         assert db.row(keyed) == (expected, expected, by_w, by_w)
 
 
