@@ -290,7 +290,7 @@ def test_an_estimate_beside_an_exact_count_does_not_change_it(db):
 @pytest.mark.parametrize("call", ["v, k", "v ORDER BY k"])
 @pytest.mark.parametrize("group_by", ["", "GROUP BY g"])
 def test_an_estimate_keeps_an_index_only_scan(db, call, group_by):
-    db.run("""CREATE TABLE w AS SELECT i % 100 g, i k, random() v, repeat('x', 200) pad
+    db.run("""CREATE TABLE w AS SELECT i % 100 g, i k, random() v, repeat('x', 400) pad
               FROM generate_series(1, 20000) i ORDER BY random();
               CREATE INDEX ON w (g, k) INCLUDE (v)""")
     db.run("VACUUM ANALYZE w")
