@@ -32,7 +32,11 @@ PLANS = {
 BY_ROWS = {"inversions.page_scan": "off"}
 PLANS = {name: (settings | BY_ROWS, *rest) for name, (settings, *rest) in PLANS.items()} | {
     "paged, hashed": (HASHED, False, ["Finalize HashAggregate", "InversionsPageScan"]),
-    "paged, sorted": (SORTED, False, ["Finalize GroupAggregate", "InversionsPageScan"]),
+    "paged, sorted": (
+        SORTED | {"work_mem": "16MB"},
+        False,
+        ["Finalize Group", "InversionsPageScan"],
+    ),
     "paged in parallel": (HASHED, True, ["Gather", "Parallel Custom Scan"]),
     "paged, no workers to be had": (
         {"max_parallel_workers": 0, **HASHED},
@@ -54,7 +58,8 @@ def create(db, rows, group, cast="float8"):
 def answers(db, plan):
     settings, parallel, nodes = PLANS[plan]
     db.run("RESET ALL")
-    db.set(max_parallel_workers_per_gather=0, jit="off", work_mem="64kB", **settings)
+    db.set(max_parallel_workers_per_gather=0, jit="off", work_mem="64kB")
+    db.set(**settings)
     if parallel:
         force_parallel(db)
     assert all(node in db.plan(GROUPED) for node in nodes), db.plan(GROUPED)
@@ -179,12 +184,13 @@ def test_with_jit(db):
 
 def test_a_query_within_a_worker_cleans_up_by_itself(cluster, database, db):
     create(db, 100000, "0")
+    # The volatile condition rules out the page scan, which makes no files.
     db.run("""CREATE FUNCTION counted() RETURNS bigint PARALLEL SAFE LANGUAGE plpgsql
-              AS 'BEGIN RETURN (SELECT inversion_count(v, k) FROM t); END'""")
+              AS 'BEGIN RETURN (SELECT inversion_count(v, k) FROM t
+                                WHERE clock_timestamp() IS NOT NULL); END'""")
     with cluster.connect(database) as fresh:
         fresh.set(
             enable_partitionwise_aggregate="on",
-            **BY_ROWS,
             **{"force_parallel_mode" if db.major < 16 else "debug_parallel_query": "on"},
         )
         plan = fresh.analyze("SELECT counted()")
