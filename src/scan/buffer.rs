@@ -346,8 +346,15 @@ impl Pending {
         vec::grow(block, width * numbers.len.min(PACKED_KEYS));
         for done in (0..numbers.len).step_by(PACKED_KEYS) {
             let part = numbers.part(done, PACKED_KEYS);
+            let in_place = |at: usize| match self.columns.get(at)? {
+                Column::Words(words) if part.order.is_empty() => {
+                    Some(&words[part.start..][..part.len])
+                }
+                _ => None,
+            };
             for (at, out) in block.chunks_exact_mut(part.len).take(width).enumerate() {
                 match self.columns.get(at) {
+                    _ if in_place(at).is_some() => {}
                     Some(Column::Words(words)) => part.gather(words, out),
                     Some(Column::Images(_)) => out.fill(0),
                     None if at == nulls => part.gather(&self.nulls, out),
@@ -355,13 +362,14 @@ impl Pending {
                 }
             }
             self.push_values(rows, part);
+            let column = |at| in_place(at).unwrap_or(&block[at * part.len..][..part.len]);
             if numbers.len >= PACK_FROM {
-                rows.push_block(|at| &block[at * part.len..][..part.len]);
+                rows.push_block(column);
                 continue;
             }
             let mut words = [0; MAX_WORDS];
             for row in 0..part.len {
-                (0..width).for_each(|at| words[at] = block[at * part.len + row]);
+                (0..width).for_each(|at| words[at] = column(at)[row]);
                 rows.push_words(&words[..width]);
             }
         }

@@ -36,16 +36,19 @@ pub struct Datums<'a> {
 }
 
 impl<'a> Datums<'a> {
+    #[inline]
     pub fn type_of(self) -> Type {
         self.of
     }
 
     /// The datum of a NULL means nothing.
+    #[inline]
     pub fn bare(self) -> &'a [Datum] {
         self.values
     }
 
     /// Which are NULL, if any may be.
+    #[inline]
     pub fn nulls(self) -> Option<&'a [bool]> {
         self.nulls
     }

@@ -3,6 +3,7 @@
 //! PostgreSQL's own scan reads each page and lists its visible tuples. So snapshots, pruning,
 //! serializable conflicts and the sharing of blocks among workers are all as usual.
 
+use std::ffi::CStr;
 use std::marker::PhantomData;
 use std::mem::offset_of;
 use std::ptr::{null, null_mut};
@@ -13,6 +14,7 @@ use pgrx::varlena;
 use super::{MOST_ROWS, Room};
 use crate::pg::{self, vec};
 
+const VARLENA: i16 = -1;
 const CTID: i16 = pg_sys::SelfItemPointerAttributeNumber as i16;
 
 /// The table of a scan node, and the columns that are wanted of it.
@@ -227,7 +229,7 @@ impl<'q> HeapPage<'q> {
         // So a stretch of fixed-width columns that are in every tuple moves no cursor.
         let (mut ahead, mut aligned) = (0usize, 8);
         let has_nulls = self.flags & pg_sys::HEAP_HASNULL != 0;
-        for (at, attribute) in self.attributes.iter().enumerate() {
+        for (at, &attribute) in self.attributes.iter().enumerate() {
             let room = attribute.wanted.map(|index| &mut self.columns[index]);
             // SAFETY: the tuples are pinned, and each has reached this column.
             unsafe {
@@ -242,9 +244,9 @@ impl<'q> HeapPage<'q> {
                     room.into_iter().for_each(|room| attribute.fetch_all(cursors, ahead, room));
                     ahead += attribute.len as usize;
                 } else {
-                    match is_everywhere {
-                        true => attribute.step::<true>(at, tuples, cursors, ahead, room),
-                        false => attribute.step::<false>(at, tuples, cursors, ahead, room),
+                    match is_everywhere && attribute.len == VARLENA {
+                        true => attribute.step_varlenas(cursors, ahead, room),
+                        false => attribute.step(at, tuples, cursors, ahead, room),
                     }
                     (ahead, aligned) = (0, 1);
                 }
@@ -330,34 +332,67 @@ impl Attribute {
         }
     }
 
+    /// Where a value of variable length starts and ends, if the one before it ends at `cursor`.
+    ///
+    /// # Safety
+    /// The tuple holds a value of this column there.
+    #[inline(always)]
+    unsafe fn find_varlena(&self, cursor: *const u8) -> (*const u8, *const u8) {
+        // SAFETY: a short value is not aligned, and never starts with zero. Each gives its length.
+        unsafe {
+            if varlena::varatt_is_1b(cursor.cast()) && !varlena::varatt_is_1b_e(cursor.cast()) {
+                return (cursor, cursor.add(varlena::varsize_1b(cursor.cast())));
+            }
+            let start = if *cursor == 0 { self.aligned(cursor) } else { cursor };
+            (start, start.add(varlena::varsize_any(start.cast())))
+        }
+    }
+
+    /// Moves each cursor past this column, which is of variable length.
+    ///
+    /// # Safety
+    /// Each tuple has a value, `ahead` bytes past its cursor.
+    #[inline(always)]
+    unsafe fn step_varlenas(
+        self,
+        cursors: &mut [*const u8],
+        ahead: usize,
+        room: Option<&mut Room>,
+    ) {
+        // SAFETY: the value is there.
+        let find = |cursor: *const u8| unsafe { self.find_varlena(cursor.add(ahead)) };
+        let Some(room) = room else { return cursors.iter_mut().for_each(|it| *it = find(*it).1) };
+        room.has_nulls = false;
+        for (cursor, value) in cursors.iter_mut().zip(&mut room.values) {
+            let (start, end) = find(*cursor);
+            (*value, *cursor) = (start.into(), end);
+        }
+    }
+
     /// Moves each cursor past this column, which is number `at`, as `heap_deform_tuple` would.
     ///
     /// # Safety
-    /// The column is `ahead` bytes past each tuple's cursor. If `EVERYWHERE`, each has a value.
-    #[inline(always)]
-    unsafe fn step<const EVERYWHERE: bool>(
-        &self,
+    /// The column is `ahead` bytes past each tuple's cursor.
+    unsafe fn step(
+        self,
         at: usize,
         tuples: &[*const HeapTupleHeaderData],
         cursors: &mut [*const u8],
         ahead: usize,
         mut room: Option<&mut Room>,
     ) {
-        room.iter_mut().for_each(|room| room.has_nulls = !EVERYWHERE);
+        room.iter_mut().for_each(|room| room.has_nulls = true);
         for (row, (cursor, &tuple)) in cursors.iter_mut().zip(tuples).enumerate() {
-            // SAFETY: the tuple's header says whether it holds the value, and a value of variable
-            // length says how long it is.
+            // SAFETY: the tuple's header says whether it holds the value.
             let value = unsafe {
                 *cursor = cursor.add(ahead);
-                if EVERYWHERE || is_stored(tuple, at) {
-                    // A short value of variable length is not aligned, and never starts with zero.
-                    let is_aligned = self.len != -1 || **cursor == 0;
-                    let start = if is_aligned { self.aligned(*cursor) } else { *cursor };
-                    *cursor = start.add(match self.len {
-                        -1 => varlena::varsize_any(start.cast()),
-                        -2 => std::ffi::CStr::from_ptr(start.cast()).count_bytes() + 1,
-                        len => len as usize,
-                    });
+                if is_stored(tuple, at) {
+                    let mut start = self.aligned(*cursor);
+                    (start, *cursor) = match self.len {
+                        VARLENA => self.find_varlena(*cursor),
+                        ..0 => (start, start.add(CStr::from_ptr(start.cast()).count_bytes() + 1)),
+                        len => (start, start.add(len as usize)),
+                    };
                     Some(self.fetch(start))
                 } else {
                     self.missing.filter(|_| at >= width(tuple))

@@ -130,47 +130,44 @@ impl States {
         if [pg_sys::F_INT8INC, pg_sys::F_INT8INC_ANY].contains(&function.fn_oid.to_u32()) {
             return self.count(groups, arguments.first().and_then(|it| it.nulls()));
         }
-        assert!(groups.iter().fold(0, |most, &it| it.max(most)) < self.states.len().max(1) as u32);
-        assert!(groups.is_empty() || !self.states.is_empty());
-        let (info, address) = (self.transition, function.fn_addr.expect("a function"));
-        let (of, initial, kept) = (self.call.state, self.initial, self.memory.get().raw());
-        // SAFETY: this is `advance_transition_function`, on arguments of the declared types. The
-        // closures hold nothing to drop, and their indexes have been checked.
+        assert!(groups.iter().fold(true, |all, &it| all & ((it as usize) < group_count)));
+        let (of, is_strict) = (self.call.state, function.fn_strict);
+        // SAFETY: the arguments and the groups have been checked. The closures hold nothing to drop.
         scratch.enter(|| unsafe {
-            let keep = |value: Datum| {
-                if of.is_by_value() {
-                    return value;
+            let step = self.step(function.fn_addr.expect("a function"), is_strict, scratch);
+            let states = &mut self.states[..];
+            match arguments {
+                // This loop is the usual one, and has the least to look at.
+                [only] if only.nulls().is_none() && of.is_by_value() => {
+                    let (values, step) = (only.bare(), Step { by_value: true, ..step });
+                    each_guarded(groups.len(), move |row| {
+                        step.set_argument(1, Some(values[row]));
+                        step.call(&mut states[groups[row] as usize]);
+                    })
                 }
-                pg_sys::CurrentMemoryContext = kept;
-                let copy = datumCopy(value, false, of.len().into());
-                pg_sys::CurrentMemoryContext = scratch.raw();
-                copy
-            };
-            let slots = (&raw mut (*info).args).cast::<NullableDatum>();
-            each_guarded(groups.len(), |row| {
-                for (at, argument) in arguments.iter().enumerate() {
-                    let (value, isnull) = (argument.bare()[row], argument.is_null(row));
-                    if isnull && function.fn_strict {
-                        return;
+                _ => each_guarded(groups.len(), move |row| {
+                    if !is_strict || arguments.iter().all(|it| !it.is_null(row)) {
+                        for (at, argument) in (1..).zip(arguments) {
+                            step.set_argument(at, argument.get(row).map(Value::datum));
+                        }
+                        step.call(&mut states[groups[row] as usize]);
                     }
-                    *slots.add(1 + at) = NullableDatum { value, isnull };
-                }
-                let state = &mut self.states[groups[row] as usize];
-                let old = state.or_else(|| initial.map(keep));
-                if old.is_none() && function.fn_strict {
-                    *state = Some(keep((*slots.add(1)).value));
-                    return;
-                }
-                let value = old.unwrap_or(Datum::null());
-                (*slots, (*info).isnull) = (NullableDatum { value, isnull: old.is_none() }, false);
-                let mut new = Some(address(info)).filter(|_| !(*info).isnull);
-                if !of.is_by_value() && new != old {
-                    new = new.map(keep);
-                    old.inspect(|old| pfree(old.cast_mut_ptr()));
-                }
-                *state = new;
-            });
+                }),
+            }
         });
+    }
+
+    fn step(&self, function: Function, is_strict: bool, scratch: Context) -> Step {
+        Step {
+            function,
+            info: self.transition,
+            is_strict,
+            by_value: self.call.state.is_by_value(),
+            len: self.call.state.len(),
+            initial: self.initial,
+            kept: self.memory.get().raw(),
+            scratch: scratch.raw(),
+        }
     }
 
     /// What `count` does, without a call for each row. No scan has 2^63 rows.
@@ -203,6 +200,84 @@ impl States {
             let address = (*(*info).flinfo).fn_addr?;
             let bytes = memory.enter(|| pg_sys::ffi::pg_guard_ffi_boundary(|| address(info)));
             (!(*info).isnull).then(|| Value::new(pg_sys::BYTEAOID, bytes))
+        }
+    }
+}
+
+type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
+
+/// All that one call of the transition function needs, where the compiler can keep it at hand.
+#[derive(Clone, Copy)]
+struct Step {
+    function: Function,
+    info: FunctionCallInfo,
+    is_strict: bool,
+    by_value: bool,
+    len: i16,
+    initial: Option<Datum>,
+    /// The context of the states, and the current one.
+    kept: pg_sys::MemoryContext,
+    scratch: pg_sys::MemoryContext,
+}
+
+impl Step {
+    /// # Safety
+    /// The call has an argument with this number.
+    #[inline(always)]
+    unsafe fn argument(self, at: usize) -> *mut NullableDatum {
+        // SAFETY: the arguments follow the fixed fields.
+        unsafe { (&raw mut (*self.info).args).cast::<NullableDatum>().add(at) }
+    }
+
+    /// # Safety
+    /// The call has an argument with this number.
+    #[inline(always)]
+    unsafe fn set_argument(self, at: usize, value: Option<Datum>) {
+        let (value, isnull) = (value.unwrap_or(Datum::null()), value.is_none());
+        // SAFETY: it has that argument.
+        unsafe { *self.argument(at) = NullableDatum { value, isnull } };
+    }
+
+    /// A copy of a state that outlasts the row.
+    ///
+    /// # Safety
+    /// As for [`call`](Self::call). `value` is of the state's type.
+    #[inline(always)]
+    unsafe fn keep(self, value: Datum) -> Datum {
+        if self.by_value {
+            return value;
+        }
+        // SAFETY: both contexts are alive, and an error leaves the current one to its handler.
+        unsafe {
+            pg_sys::CurrentMemoryContext = self.kept;
+            let copy = datumCopy(value, false, self.len.into());
+            pg_sys::CurrentMemoryContext = self.scratch;
+            copy
+        }
+    }
+
+    /// This is `advance_transition_function`.
+    ///
+    /// # Safety
+    /// The other arguments are set, and none is NULL if the function is strict. `state` is one of
+    /// this aggregate's. An error jumps out.
+    #[inline(always)]
+    unsafe fn call(self, state: &mut Option<Datum>) {
+        // SAFETY: a strict function with no initial state takes a first input of the state's type.
+        unsafe {
+            let old = state.or_else(|| self.initial.map(|it| self.keep(it)));
+            if old.is_none() && self.is_strict {
+                *state = Some(self.keep((*self.argument(1)).value));
+                return;
+            }
+            self.set_argument(0, old);
+            (*self.info).isnull = false;
+            let mut new = Some((self.function)(self.info)).filter(|_| !(*self.info).isnull);
+            if !self.by_value && new != old {
+                new = new.map(|it| self.keep(it));
+                old.inspect(|old| pfree(old.cast_mut_ptr()));
+            }
+            *state = new;
         }
     }
 }
