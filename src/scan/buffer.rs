@@ -158,6 +158,10 @@ impl Buffer {
     /// Starts a flush. Every row is of one of the `touched` groups.
     pub fn sort(&mut self, touched: &[u32], group_count: usize) {
         vec::grow(&mut self.tallies, group_count);
+        for &group in touched {
+            let tally = &mut self.tallies[group as usize];
+            (tally.start, tally.end) = (0, 0);
+        }
         if let &[only] = touched {
             self.tallies[only as usize].end = self.groups.len() as u32;
             return;
