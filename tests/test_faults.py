@@ -74,7 +74,8 @@ class Family:
 
     def configure(self, db, work_mem="64kB"):
         db.set(work_mem=work_mem, max_parallel_workers_per_gather=0, jit="off")
-        db.set(enable_sort="sorted" in self.name, enable_hashagg="sorted" not in self.name)
+        is_sorted = self.name.endswith(", sorted")
+        db.set(enable_sort=is_sorted, enable_hashagg=not is_sorted)
         db.set(**{"inversions.page_scan": "by rows" not in self.name})
         if "parallel" in self.name:
             force_parallel(db)
