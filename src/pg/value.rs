@@ -42,6 +42,7 @@ impl Type {
     }
 
     /// Its `typlen`.
+    #[inline]
     pub(super) fn len(self) -> i16 {
         self.len
     }
@@ -240,16 +241,22 @@ impl<'a> Value<'a> {
     }
 
     /// Its bytes, detoasted into `memory` if need be. Panics unless it is of type `of`.
-    #[inline]
+    #[inline(always)]
     pub fn image(self, of: Type, memory: Context<'a>) -> Image<'a> {
-        self.image_in_place(of).unwrap_or_else(|| {
-            assert!(self.type_oid == of.oid);
-            // SAFETY: only a toasted varlena gets here, and its copy is of the same type.
-            let plain = memory.enter(|| unsafe {
-                Self::new(of.oid, pg_sys::pg_detoast_datum_packed(self.datum.cast_mut_ptr()).into())
-            });
-            plain.image_in_place(of).expect("a value that is no longer toasted")
-        })
+        match self.image_in_place(of) {
+            Some(image) => image,
+            None => self.detoasted_image(of, memory),
+        }
+    }
+
+    #[cold]
+    fn detoasted_image(self, of: Type, memory: Context<'a>) -> Image<'a> {
+        assert!(self.type_oid == of.oid);
+        // SAFETY: only a toasted varlena gets here, and its copy is of the same type.
+        let plain = memory.enter(|| unsafe {
+            Self::new(of.oid, pg_sys::pg_detoast_datum_packed(self.datum.cast_mut_ptr()).into())
+        });
+        plain.image_in_place(of).expect("a value that is no longer toasted")
     }
 }
 

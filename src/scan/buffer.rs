@@ -12,13 +12,13 @@ use super::condition::compact;
 use crate::aggregate::Sender;
 use crate::pg::batch::{Datums, Images, MOST_ROWS};
 use crate::pg::{self, Context, OrRaise, Value, vec};
-use crate::rows::{Field, MAX_WORDS, Nulls, Rows, to_keys};
+use crate::rows::{Field, Form, MAX_WORDS, Nulls, Rows, to_keys};
 
 /// The most rows in a message. It then fits in a worker's queue, and in the cache.
 pub const MESSAGE_ROWS: usize = 4 * PACKED_KEYS;
 
 /// A message ends once its values without keys take this much.
-const MESSAGE_BYTES: usize = 128 << 10;
+const MESSAGE_BYTES: usize = 256 << 10;
 
 /// With this many rows for each group, the cost of a message hardly shows.
 pub const ROWS_PER_GROUP: usize = PACKED_KEYS;
@@ -252,9 +252,8 @@ impl Column {
                 kept.inspect(|kept| retain_last(words, kept));
             }
             Self::Images(images) => {
-                for row in (0..len).filter(|&row| kept.is_none_or(|kept| kept[row])) {
-                    images.push(values.get(row).map(|it| it.image(values.type_of(), memory)));
-                }
+                let rows = (0..len).filter(|&row| kept.is_none_or(|kept| kept[row]));
+                images.extend(values, rows, memory);
             }
         }
     }
@@ -304,6 +303,11 @@ impl Pending {
     fn message_len(&self, numbers: Numbers) -> usize {
         let mut len = numbers.len.min(MESSAGE_ROWS);
         for (_, images) in self.images().filter(|it| it.1.size() > MESSAGE_BYTES) {
+            if numbers.order.is_empty()
+                && images.records(numbers.start..numbers.start + len).0.len() <= MESSAGE_BYTES
+            {
+                continue;
+            }
             let mut bytes = 0;
             let is_full = |at| {
                 bytes += images.bytes(numbers.get(at)).len();
@@ -379,14 +383,21 @@ impl Pending {
         }
     }
 
-    /// Adds the values without keys, a row at a time, since blue and red share a list.
+    /// Adds the values without keys.
     fn push_values(&self, rows: &mut Rows, numbers: Numbers) {
-        if self.images().next().is_none() {
+        let one = |at| numbers.get(at)..numbers.get(at) + 1;
+        if rows.shape.form == Form::Coloured {
+            // Blue and red share a list, so they go a row at a time.
+            for at in 0..numbers.len {
+                self.images().for_each(|(field, images)| rows.push_images(field, images, one(at)));
+            }
             return;
         }
-        for at in 0..numbers.len {
-            for (field, images) in self.images() {
-                images.get(numbers.get(at)).inspect(|&value| rows.push_value(field, value));
+        for (field, images) in self.images() {
+            if numbers.order.is_empty() {
+                rows.push_images(field, images, numbers.start..numbers.start + numbers.len);
+            } else {
+                (0..numbers.len).for_each(|at| rows.push_images(field, images, one(at)));
             }
         }
     }

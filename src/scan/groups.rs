@@ -101,9 +101,7 @@ impl Groups {
 
     /// Gives the newest groups their values in a column that is not a key.
     pub fn keep(&mut self, column: usize, values: Datums, memory: Context) {
-        for row in 0..values.bare().len() {
-            self.columns[column].push(image(values, row, memory));
-        }
+        self.columns[column].extend(values, 0..values.bare().len(), memory);
     }
 
     #[inline(always)]
@@ -163,7 +161,7 @@ impl Groups {
     #[inline(never)]
     fn add(&mut self, keys: &[Datums], row: usize, memory: Context) -> u32 {
         for (column, &key) in self.columns.iter_mut().zip(keys) {
-            column.push(image(key, row, memory));
+            column.extend(key, row..row + 1, memory);
         }
         vec::push(&mut self.is_touched, false);
         self.len() as u32 - 1

@@ -1,9 +1,11 @@
 //! The values of one expression on many rows.
 
+use std::ops::Range;
+
 use pgrx::pg_sys::Datum;
 
 use super::MOST_ROWS;
-use crate::pg::{Image, OrRaise, Type, Value, vec};
+use crate::pg::{Context, Image, OrRaise, Type, Value, vec};
 
 /// Room for a value on each row of a page.
 pub struct Room {
@@ -65,51 +67,87 @@ impl<'a> Datums<'a> {
     }
 }
 
+/// The bytes of the length that goes before each of the [`Images`].
+const HEADER: usize = size_of::<u32>();
+
+/// The length of a `uuid` or an `interval`, which is copied without a call.
+const SHORT: usize = 16;
+
 /// Copies of values of one type, and NULLs.
 pub struct Images {
     of: Type,
-    bytes: Vec<u8>,
-    /// Where each starts, and where the last ends. Only a NULL takes no bytes.
+    /// Each value's length and then its bytes. A NULL takes none.
+    records: Vec<u8>,
+    /// Where each starts, and where the last ends.
     bounds: Vec<usize>,
 }
 
 impl Images {
     pub fn new(of: Type) -> Self {
-        Self { of, bytes: Vec::new(), bounds: vec::zeroed(1) }
+        Self { of, records: Vec::new(), bounds: vec::zeroed(1) }
+    }
+
+    pub fn type_of(&self) -> Type {
+        self.of
     }
 
     /// The memory that they take.
     pub fn size(&self) -> usize {
-        self.bytes.len() + size_of_val(&self.bounds[..])
+        self.records.len() + size_of_val(&self.bounds[..])
     }
 
     pub fn clear(&mut self) {
-        self.bytes.clear();
+        self.records.clear();
         self.bounds.truncate(1);
     }
 
-    /// Panics if the value is of another type.
+    /// Adds the values on these `rows`. Those that are toasted are fetched into `memory`. Panics if
+    /// they are of another type.
     #[inline(always)]
-    pub fn push(&mut self, value: Option<Image>) {
-        self.bounds.try_reserve(1).or_raise();
-        if let Some(value) = value {
-            assert!(value.type_of() == self.of);
-            self.bytes.try_reserve(value.bytes().len()).or_raise();
-            self.bytes.extend_from_slice(value.bytes());
+    pub fn extend(&mut self, values: Datums, rows: impl Iterator<Item = usize>, memory: Context) {
+        assert!(values.of == self.of);
+        let Self { of, records, bounds } = self;
+        let most = rows.size_hint().1.expect("the rows of a page");
+        bounds.try_reserve(most).or_raise();
+        // Room is made for all of them at once, as if each were as long as the first.
+        let (mut end, mut rows) = (records.len(), rows.peekable());
+        let first = rows.peek().and_then(|&row| values.get(row)?.image_in_place(*of));
+        vec::grow(records, end + most * (HEADER + first.map_or(0, |it| it.bytes().len().min(256))));
+        for row in rows {
+            if let Some(value) = values.get(row) {
+                let image = value.image(*of, memory);
+                let (bytes, start) = (image.bytes(), end + HEADER);
+                vec::grow(records, start + bytes.len());
+                records[end..start].copy_from_slice(&(bytes.len() as u32).to_ne_bytes());
+                end = start + bytes.len();
+                match <&[u8; SHORT]>::try_from(bytes) {
+                    Ok(bytes) => records[start..start + SHORT].copy_from_slice(bytes),
+                    Err(_) => records[start..end].copy_from_slice(bytes),
+                }
+            }
+            bounds.push(end);
         }
-        self.bounds.push(self.bytes.len());
+        records.truncate(end);
+    }
+
+    /// These values, each after its length as four native bytes, and how many are not NULL.
+    #[inline]
+    pub fn records(&self, rows: Range<usize>) -> (&[u8], usize) {
+        let bounds = &self.bounds[rows.start..=rows.end];
+        let count = bounds.iter().zip(&bounds[1..]).filter(|(start, end)| start < end).count();
+        (&self.records[bounds[0]..bounds[bounds.len() - 1]], count)
     }
 
     /// The [bytes](Image::bytes) of a value. A NULL has none.
     #[inline(always)]
     pub fn bytes(&self, at: usize) -> &[u8] {
-        &self.bytes[self.bounds[at]..self.bounds[at + 1]]
+        self.records[self.bounds[at]..self.bounds[at + 1]].get(HEADER..).unwrap_or_default()
     }
 
     #[inline(always)]
     pub fn get(&self, at: usize) -> Option<Image<'_>> {
         let bytes = self.bytes(at);
-        // SAFETY: the bytes between two bounds are those of an image of this type.
+        // SAFETY: a record holds the bytes of an image of this type.
         (!bytes.is_empty()).then(|| unsafe { Image::from_bytes(self.of, bytes) })
     }
 }

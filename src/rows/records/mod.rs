@@ -4,11 +4,14 @@ mod cursor;
 mod shape;
 mod values;
 
+use std::ops::Range;
+
 use inversions_core::Source;
 use inversions_wire::Kind;
 use pgrx::pg_sys::Datum;
 
 use super::keys::{Column, Stored, to_key};
+use crate::pg::batch::Images;
 use crate::pg::{Context, ContextBox, Image, OrRaise, OwnedContext, Value};
 use crate::storage::{ColumnStore, Deserializer, Pool, Serializer, Spool};
 pub use cursor::{Cursor, header};
@@ -161,6 +164,13 @@ impl<'m> Rows<'m> {
     pub fn push_value(&mut self, field: usize, value: Image) {
         let home = self.home_of(field);
         self.values[home].push(value);
+    }
+
+    /// The same for some of `images`. NULLs are passed over.
+    #[inline]
+    pub fn push_images(&mut self, field: usize, images: &Images, rows: Range<usize>) {
+        let home = self.home_of(field);
+        self.values[home].extend(images, rows);
     }
 
     #[inline]

@@ -3,11 +3,12 @@
 //! What is read back is trusted to be a value of the column's type. So only this file writes the
 //! bytes, after checking the type, and only it says where reading starts.
 
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 use inversions_core::{Result, Source, Tape, Workspace};
 
 use super::cursor::{Cursor, header};
+use crate::pg::batch::Images;
 use crate::pg::{BLOCK_SIZE, ContextVec, Image, Type, vec};
 use crate::rows::keys::Column;
 use crate::storage::{Deserializer, Pool, Records, Serializer, Spool};
@@ -108,6 +109,22 @@ impl<'m> Values<'m> {
         self.mark(self.spool.len());
         self.spool.append(&[&header(value.bytes()), value.bytes()]);
         self.count += 1;
+    }
+
+    /// Adds those of these `rows` that are not NULL. Panics if they are of another type.
+    #[inline]
+    pub fn extend(&mut self, images: &Images, rows: Range<usize>) {
+        /// A mark can be made after this many.
+        const STEP: usize = 256;
+        assert!(images.type_of() == self.column.of);
+        for start in rows.clone().step_by(STEP) {
+            let (records, count) = images.records(start..rows.end.min(start + STEP));
+            if count > 0 {
+                self.mark(self.spool.len());
+                self.spool.append(&[records]);
+                self.count += count as u64;
+            }
+        }
     }
 
     /// Adds `value` if that takes only a copy and `push_rest` then succeeds. This cannot fail.
