@@ -187,3 +187,15 @@ def test_keys_in_order_take_almost_no_room(db, parallel):
     db.set(work_mem="64kB")
     written = db.analyze("SELECT inversion_count(v ORDER BY at, id) FROM n")["Temp Written Blocks"]
     assert 0 < written < 200000 * 8 / 8192 / 3
+
+
+def test_timestamps_are_subtracted_as_postgres_does(db):
+    db.run("""CREATE TABLE late AS SELECT id, a, nullif(a + (id % 97 - 48) * interval '7:00:00.5', a) b
+              FROM generate_series(1, 5000) id, to_timestamp(id) a; ANALYZE late""")
+    sql = """SELECT (inversion_count(b - a ORDER BY id), sum(b - a), min(a - b), max(a - b))::text
+             FROM late WHERE id > 100 OR b IS NULL"""
+    for source in [sql, sql.replace("OR b IS NULL", "AND b IS NOT NULL")]:
+        db.run("RESET inversions.page_scan")
+        found = paged(db, source)
+        db.run("SET inversions.page_scan = off")
+        assert db.value(source) == found

@@ -120,6 +120,11 @@ pub fn function_name(function: Oid) -> Option<String> {
     unsafe { pg_sys::get_func_name(function).as_ref().map(|name| text::from_c(name)) }
 }
 
+pub fn function_of_operator(operator: Oid) -> Oid {
+    // SAFETY: the function looks up any OID.
+    unsafe { pg_sys::get_opcode(operator) }
+}
+
 pub fn argument_types(function: Oid) -> Vec<Oid> {
     let (mut types, mut len) = (null_mut(), 0);
     // SAFETY: the look-up gives a new array of `len` types, or raises an error.

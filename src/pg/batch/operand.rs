@@ -20,6 +20,9 @@ enum Source {
     /// The column with this index on the page.
     Column(usize),
     Interpreted(Interpreted),
+    /// One column of timestamps minus another, which is how late a row is. The interpreter takes
+    /// the batches that have a NULL, an infinity or an overflow.
+    Difference([usize; 2], Interpreted),
 }
 
 struct Interpreted {
@@ -43,15 +46,21 @@ impl<'q> Operand<'q> {
         }
         let source = match bare.var().and_then(|var| table.want(var.varattno)) {
             Some(index) => Source::Column(index),
-            // SAFETY: the expression is as that function needs it.
-            None => unsafe { Self::interpret(table, expression) },
+            None => {
+                // SAFETY: the expression is as that function needs it.
+                let interpreted = unsafe { Self::interpret(table, expression) };
+                match subtracted_timestamps(table, expression) {
+                    Some(columns) => Source::Difference(columns, interpreted),
+                    None => Source::Interpreted(interpreted),
+                }
+            }
         };
         Self { scan: table.scan, of: Type::of(expression.type_oid()), source, query: PhantomData }
     }
 
     /// # Safety
     /// As for [`new`](Self::new).
-    unsafe fn interpret(table: &mut Table<'q>, expression: Expr<'q>) -> Source {
+    unsafe fn interpret(table: &mut Table<'q>, expression: Expr<'q>) -> Interpreted {
         let column = |var: pg_sys::Var| {
             let in_slot = usize::try_from(var.varattno - 1).ok()?;
             Some((in_slot, table.want(var.varattno)?))
@@ -71,7 +80,7 @@ impl<'q> Operand<'q> {
                     pg_sys::ExecStoreAllNullTuple(slot);
                 }
                 let program = pg_sys::ExecInitExpr(expression.raw().cast(), null_mut());
-                Source::Interpreted(Interpreted { program, slot, columns })
+                Interpreted { program, slot, columns }
             })
         }
     }
@@ -103,7 +112,8 @@ impl<'q> Operand<'q> {
                 }
                 room
             }
-            Source::Interpreted(interpreted) => {
+            Source::Difference(columns, _) if subtract(page, *columns, rows, room, memory) => room,
+            Source::Interpreted(interpreted) | Source::Difference(_, interpreted) => {
                 assert!(rows.iter().all(|&row| usize::from(row) < page.len()));
                 // SAFETY: the program and the slot were made for this page's table.
                 memory.enter(|| unsafe {
@@ -115,6 +125,45 @@ impl<'q> Operand<'q> {
         // SAFETY: each value is in the pinned page, in the plan or in `memory`.
         unsafe { filled.datums(self.of, rows.len()) }
     }
+}
+
+/// The indexes of two columns, if `expression` subtracts one timestamp from another.
+fn subtracted_timestamps(table: &mut Table, expression: Expr) -> Option<[usize; 2]> {
+    let (operator, [later, earlier]) = expression.binary_operator()?;
+    let function = crate::pg::function_of_operator(operator).to_u32();
+    if ![pg_sys::F_TIMESTAMP_MI, pg_sys::F_TIMESTAMPTZ_MI].contains(&function) {
+        return None;
+    }
+    Some([table.want(later.var()?.varattno)?, table.want(earlier.var()?.varattno)?])
+}
+
+/// Fills `room` with what `timestamp_mi` gives, and says whether all the rows were plain enough.
+fn subtract(
+    page: &HeapPage,
+    columns: [usize; 2],
+    rows: &[u16],
+    room: &mut Room,
+    memory: Context,
+) -> bool {
+    const MICROSECONDS_IN_A_DAY: i64 = 86_400_000_000;
+    let [later, earlier] = columns.map(|index| &page.columns[index]);
+    let intervals = memory.zeroed(16 * rows.len()).as_chunks_mut::<16>().0;
+    room.has_nulls = false;
+    for ((interval, value), &row) in intervals.iter_mut().zip(&mut room.values).zip(rows) {
+        let time = |column: &Room| {
+            let is_null = column.has_nulls && column.nulls[usize::from(row)];
+            let time = column.values[usize::from(row)].value() as i64;
+            (!is_null && time != i64::MIN && time != i64::MAX).then_some(time)
+        };
+        let Some(gap) = time(later).zip(time(earlier)).and_then(|(a, b)| a.checked_sub(b)) else {
+            return false;
+        };
+        // An interval is microseconds, days and months.
+        interval[..8].copy_from_slice(&(gap % MICROSECONDS_IN_A_DAY).to_ne_bytes());
+        interval[8..12].copy_from_slice(&((gap / MICROSECONDS_IN_A_DAY) as i32).to_ne_bytes());
+        *value = interval.as_ptr().into();
+    }
+    true
 }
 
 impl Interpreted {
