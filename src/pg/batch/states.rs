@@ -108,6 +108,12 @@ impl States {
         size_of_val(&self.states[..]) + self.memory.get().size()
     }
 
+    /// About how much memory combining them all leaves behind in the `Agg` that does it. The combine
+    /// functions for `numeric` keep a few buffers from each call.
+    pub fn left_by_combining(&self) -> usize {
+        if self.serial.is_some() { 64 * self.states.len() } else { 0 }
+    }
+
     pub fn clear(&mut self) {
         self.states.clear();
         self.memory.scratch(|_| ());
