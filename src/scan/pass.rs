@@ -18,12 +18,10 @@ const BATCH_BYTES: usize = 256 << 10;
 /// rows of several workers would be.
 const RUN_ROWS_PER_GROUP: usize = 32;
 
-/// More would gain nothing, and this keeps the numbers of rows and groups within 32 bits.
-const MOST_MEMORY: usize = 1 << 30;
-
-/// The memory for the groups, and as much again for the buffers.
+/// The memory for the groups, and as much again for the buffers. More would gain nothing, and this
+/// keeps the numbers of rows and groups within 32 bits.
 pub fn memory_share() -> usize {
-    pg::work_mem().min(MOST_MEMORY / 2) / 2
+    pg::work_mem().min(512 << 20) / 2
 }
 
 pub struct Pass<'q> {
@@ -39,8 +37,7 @@ pub struct Pass<'q> {
     groups: Groups,
     /// One for each of the program's aggregates.
     partials: Vec<Partial>,
-    /// The memory that the groups may take. Emitting them costs the node above some memory for good,
-    /// if they have `numeric` states. This grows by as much, so that the cost has an end.
+    /// The memory that the groups may take.
     group_limit: usize,
     flush: Option<Flush>,
     is_at_end: bool,
@@ -91,7 +88,8 @@ impl<'q> Pass<'q> {
             scratch: Scratch::new(),
             groups: Groups::new(program.columns.iter().map(Operand::type_of)),
             partials: vec::collect(program.aggregates.iter().map(partial)),
-            group_limit: memory_share(),
+            // Emitting the groups again and again would take more memory than keeping them.
+            group_limit: memory_share() * if program.combining_leaks() { 4 } else { 1 },
             flush: None,
             is_at_end: false,
             counts: [0; 2],
@@ -262,11 +260,7 @@ impl<'q> Pass<'q> {
         let is_total = self.flush.take().is_some_and(|flush| flush.is_total);
         for partial in &mut self.partials {
             match partial {
-                Partial::BuiltIn(states) if is_total => {
-                    let grown = self.group_limit + states.left_by_combining();
-                    self.group_limit = grown.min(MOST_MEMORY);
-                    states.clear();
-                }
+                Partial::BuiltIn(states) if is_total => states.clear(),
                 Partial::Ours(Some(buffer)) => buffer.clear(is_total),
                 _ => {}
             }

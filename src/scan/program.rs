@@ -74,6 +74,12 @@ impl<'q> Program<'q> {
         program
     }
 
+    pub fn combining_leaks(&self) -> bool {
+        self.aggregates
+            .iter()
+            .any(|it| matches!(&it.kind, Kind::BuiltIn(it) if it.combining_leaks()))
+    }
+
     /// Has every constant evaluated again.
     pub fn forget_constants(&mut self) {
         let filters = self.aggregates.iter_mut().filter_map(|it| it.filter.as_mut());

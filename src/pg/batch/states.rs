@@ -49,6 +49,14 @@ impl BuiltIn {
         })
     }
 
+    /// Whether its combine function may leave memory behind in the `Agg` at each call, as those for
+    /// `numeric` do.
+    pub fn combining_leaks(&self) -> bool {
+        let takes = |oid| self.arguments.iter().any(|it| it.oid() == oid);
+        self.state.oid() == pg_sys::INTERNALOID
+            && (takes(pg_sys::NUMERICOID) || takes(pg_sys::INT8OID))
+    }
+
     /// About how much memory a group's state takes.
     pub fn state_size(&self) -> usize {
         let is_small = self.state.is_by_value() && self.state.oid() != pg_sys::INTERNALOID;
@@ -106,12 +114,6 @@ impl States {
     /// The memory that they take.
     pub fn size(&self) -> usize {
         size_of_val(&self.states[..]) + self.memory.get().size()
-    }
-
-    /// About how much memory combining them all leaves behind in the `Agg` that does it. The combine
-    /// functions for `numeric` keep a few buffers from each call.
-    pub fn left_by_combining(&self) -> usize {
-        if self.serial.is_some() { 64 * self.states.len() } else { 0 }
     }
 
     pub fn clear(&mut self) {
