@@ -298,3 +298,20 @@ def test_an_estimate_keeps_an_index_only_scan(db, call, group_by):
         plan = db.analyze(f"SELECT {name}({call}) FROM w {group_by}")
         (scan,) = [node for node in nodes(plan) if "Relation Name" in node]
         assert (scan["Node Type"], scan["Heap Fetches"]) == ("Index Only Scan", 0)
+
+
+def test_nulls_under_a_constraint_that_is_not_valid_are_still_tied(db):
+    if db.major < 18:
+        pytest.skip("NOT NULL is always valid before PostgreSQL 18")
+    db.run("""CREATE TABLE n (id int UNIQUE, v int); INSERT INTO n VALUES (NULL, 2), (NULL, 1);
+              ALTER TABLE n ADD CONSTRAINT c NOT NULL id NOT VALID""")
+    assert db.value("SELECT inversion_count(v ORDER BY id) FROM n") == 1
+
+
+@pytest.mark.parametrize("page_scan", ["on", "off"])
+def test_groups_by_a_unique_key_have_one_row_each(db, page_scan):
+    db.run("""CREATE TABLE u (id int PRIMARY KEY, s text);
+              INSERT INTO u SELECT g, md5(g::text) FROM generate_series(1, 2000) g; ANALYZE u""")
+    db.run(f"SET inversions.page_scan = {page_scan}")
+    each = "SELECT inversion_count(s) c, (sortedness(s)).row_count n FROM u GROUP BY id"
+    assert db.row(f"SELECT sum(c), sum(n) FROM ({each}) g") == (0, 2000)

@@ -1,6 +1,7 @@
 //! The transition states of a built-in aggregate, advanced by its own functions as `nodeAgg.c`
 //! would advance them.
 
+use std::cmp::Ordering;
 use std::ffi::{c_int, c_void};
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, NullableDatum, Oid};
@@ -30,6 +31,8 @@ pub struct BuiltIn {
     collation: Oid,
     arguments: Vec<Type>,
     state: Type,
+    /// Set for `min` or `max` of a type whose datums order as 64-bit integers.
+    extreme: Option<Ordering>,
 }
 
 impl BuiltIn {
@@ -41,11 +44,18 @@ impl BuiltIn {
         let name = pg::function_name(call.function)?;
         let is_listed = NAMES.contains(&&*name) || PREFIXES.iter().any(|it| name.starts_with(it));
         let [combine, ..] = pg::partial_functions_of(call.function)?;
+        let integers = [pg_sys::INT8OID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID];
+        let extreme = match &*name {
+            "min" => Some(Ordering::Less),
+            "max" => Some(Ordering::Greater),
+            _ => None,
+        };
         (is_listed && combine != Oid::INVALID).then(|| Self {
             aggregate: call.function,
             collation: call.collation,
             arguments: call.arguments.iter().map(|it| Type::of(it.type_oid())).collect(),
             state: Type::of(call.state_type),
+            extreme: extreme.filter(|_| integers.contains(&call.state_type)),
         })
     }
 
@@ -139,7 +149,7 @@ impl States {
             return self.count(groups, arguments.first().and_then(|it| it.nulls()));
         }
         assert!(groups.iter().fold(true, |all, &it| all & ((it as usize) < group_count)));
-        let (of, is_strict) = (self.call.state, function.fn_strict);
+        let (of, is_strict, extreme) = (self.call.state, function.fn_strict, self.call.extreme);
         // SAFETY: the arguments and the groups have been checked. The closures hold nothing to drop.
         scratch.enter(|| unsafe {
             let step = self.step(function.fn_addr.expect("a function"), is_strict, scratch);
@@ -147,8 +157,15 @@ impl States {
             match arguments {
                 // This loop is the usual one, and has the least to look at.
                 [only] if only.nulls().is_none() && of.is_by_value() => {
-                    let (values, step) = (only.bare(), Step { by_value: true, ..step });
-                    each_guarded(groups.len(), move |row| {
+                    let (mut values, step) = (only.bare(), Step { by_value: true, ..step });
+                    // If the rows are of one group, only their extreme can change its state.
+                    let best;
+                    if let Some(side) = extreme.filter(|_| is_one_group(groups)) {
+                        let all = values.iter().map(|it| it.value() as i64);
+                        best = if side.is_lt() { all.min() } else { all.max() }.map(Datum::from);
+                        values = best.as_slice();
+                    }
+                    each_guarded(values.len(), move |row| {
                         step.set_argument(1, Some(values[row]));
                         step.call(&mut states[groups[row] as usize]);
                     })
@@ -188,9 +205,7 @@ impl States {
             (_, Some(nulls)) => {
                 groups.iter().zip(nulls).for_each(|(&group, &null)| add(group, usize::from(!null)))
             }
-            (Some(&first), _) if groups.iter().fold(0, |bits, it| bits | (it ^ first)) == 0 => {
-                add(first, groups.len())
-            }
+            (Some(&first), _) if is_one_group(groups) => add(first, groups.len()),
             _ => groups.iter().for_each(|&group| add(group, 1)),
         }
     }
@@ -210,6 +225,10 @@ impl States {
             (!(*info).isnull).then(|| Value::new(pg_sys::BYTEAOID, bytes))
         }
     }
+}
+
+fn is_one_group(groups: &[u32]) -> bool {
+    groups.first().is_some_and(|first| groups.iter().fold(0, |bits, it| bits | (it ^ first)) == 0)
 }
 
 type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;

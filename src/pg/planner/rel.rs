@@ -144,6 +144,15 @@ impl<'p> Rel<'p> {
         self.with_table(|table| table.rd_tableam == heap) == Some(true)
     }
 
+    /// From 18 a column can have a constraint that is not valid yet, which the planner leaves out.
+    #[cfg(feature = "pg18")]
+    pub fn is_not_null(self, column: i16) -> bool {
+        let columns = self.read(|it| it.notnullattnums);
+        // SAFETY: the field is null or a set, and the number is not negative.
+        column > 0 && unsafe { pg_sys::bms_is_member(column.into(), columns) }
+    }
+
+    #[cfg(not(feature = "pg18"))]
     pub fn is_not_null(self, column: i16) -> bool {
         let flag = |table: &pgrx::PgRelation| {
             let at = usize::try_from(column - 1).ok()?;
