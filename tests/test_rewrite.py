@@ -165,7 +165,7 @@ def test_ties_keep_physical_order_in_a_scan_that_starts_mid_table(db, value):
 def test_the_plan_shows_it_and_can_be_parallel(db):
     force_parallel(db)
     assert "PARTIAL inversions_ordered_count(" in db.plan(MAIN)
-    assert "'value, $2 asc nulls last, place'::text, v, id, ctid)" in db.plan(MAIN)
+    assert "'untied value, $2 asc nulls last'::text, v, id)" in db.plan(MAIN)
     assert db.value(MAIN) == self_join(db, "t")
 
 
