@@ -60,7 +60,8 @@ def database(cluster):
     yield name
     with cluster.connect() as admin:
         admin.run(f"DROP DATABASE {name} WITH (FORCE)")
-    assert not [line for line in cluster.log()[logged:].splitlines() if TROUBLE.search(line)]
+    log = cluster.log()[logged:]
+    assert not (found := TROUBLE.search(log)), log[max(found.start() - 200, 0) :][:4000]
     assert not cluster.temp_files()
 
 

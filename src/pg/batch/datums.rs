@@ -109,10 +109,9 @@ impl Images {
         let Self { of, records, bounds } = self;
         let most = rows.size_hint().1.expect("the rows of a page");
         bounds.try_reserve(most).or_raise();
-        // Room is made for all of them at once, as if each were as long as the first.
-        let (mut end, mut rows) = (records.len(), rows.peekable());
-        let first = rows.peek().and_then(|&row| values.get(row)?.image_in_place(*of));
-        vec::grow(records, end + most * (HEADER + first.map_or(0, |it| it.bytes().len().min(256))));
+        // Room is made for all of them at once, as if they were as long as those so far.
+        let mut end = records.len();
+        vec::grow(records, end + most * (end / bounds.len() + 1).min(256));
         for row in rows {
             if let Some(value) = values.get(row) {
                 let image = value.image(*of, memory);
