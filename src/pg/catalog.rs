@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, HeapTuple, Oid};
 
+use super::relation::{name_text, schema_name};
 use super::text;
 
 const ACCESS_SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
@@ -56,6 +57,67 @@ pub fn is_distributed(table: Oid) -> bool {
         let index = in_catalog(c"pg_dist_partition_logical_relid_index");
         // SAFETY: only a superuser can have made these, and Citus's index is on the first column.
         unsafe { find_row((listing, index), table, null_mut(), |_| ()) }.is_some()
+    }
+}
+
+/// Whether a table with this name is a shard of a Citus table. Citus names a shard after its table
+/// and its number, and shortens a name that would be too long.
+pub fn is_shard(schema: Oid, name: &str) -> bool {
+    let find = |name: &str, schema: Oid| {
+        // SAFETY: this is a catalog look-up, by a C string.
+        unsafe { pg_sys::get_relname_relid(text::to_c(name).as_ptr(), schema) }
+    };
+    let Some((table, number)) = name.rsplit_once('_') else { return false };
+    let has_citus = find("pg_dist_partition", pg_sys::PG_CATALOG_NAMESPACE.into()) != Oid::INVALID;
+    let may_be_shortened = name.chars().count() >= pg_sys::NAMEDATALEN as usize - 4;
+    has_citus
+        && number.parse::<u64>().is_ok()
+        && (may_be_shortened || is_distributed(find(table, schema)))
+}
+
+/// The schema and the name of an operator class.
+pub fn class_name(class: Oid) -> Option<(String, String)> {
+    // SAFETY: the cache's key is an OID, and its rows have this form.
+    unsafe {
+        cached(
+            pg_sys::SysCacheIdentifier::CLAOID as i32,
+            class,
+            |it: &pg_sys::FormData_pg_opclass| {
+                (schema_name(it.opcnamespace), name_text(&it.opcname))
+            },
+        )
+    }
+}
+
+/// The name of a collation, quoted and with its schema.
+pub fn qualified_collation_name(collation: Oid) -> Option<String> {
+    /// The first columns of `pg_collation`, for which pgrx has no binding.
+    #[repr(C)]
+    struct Row {
+        _oid: Oid,
+        name: pg_sys::NameData,
+        schema: Oid,
+    }
+    // SAFETY: the cache's key is an OID, and its rows start with those columns.
+    unsafe {
+        cached(pg_sys::SysCacheIdentifier::COLLOID as i32, collation, |it: &Row| {
+            let (schema, name) = (schema_name(it.schema), name_text(&it.name));
+            format!("{}.{}", text::quoted(&schema), text::quoted(&name))
+        })
+    }
+}
+
+/// What `read` makes of a row of a system cache.
+///
+/// # Safety
+/// The cache's only key is an OID, and its rows start with an `R`.
+unsafe fn cached<R, T>(cache: i32, key: Oid, read: impl FnOnce(&R) -> T) -> Option<T> {
+    // SAFETY: the row is an `R`, and is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache, key.into()).as_mut()?;
+        let found = read(&*pg_sys::heap_tuple_get_struct::<R>(row));
+        pg_sys::ReleaseSysCache(row);
+        Some(found)
     }
 }
 

@@ -38,9 +38,9 @@ pub use attempt::{Failure, Within, attempt, lock};
 pub use call::Call;
 pub(crate) use call::sql_function;
 pub use catalog::{
-    base_type, comparison, default_order, find_function, find_row, function_name,
-    function_of_operator, functions_of, is_distributed, own_symbol, partial_functions_of,
-    transitions_of,
+    argument_types, base_type, class_name, comparison, default_order, find_function, find_row,
+    function_name, function_of_operator, functions_of, is_distributed, is_shard, own_symbol,
+    partial_functions_of, qualified_collation_name, transitions_of,
 };
 pub use caught::reserve_memory;
 pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll};

@@ -34,6 +34,16 @@ pub struct KeyColumn {
     pub collation: Oid,
 }
 
+/// A figure of the cumulative statistics.
+#[derive(Clone, Copy)]
+pub enum Counter {
+    /// Sequential scans of a table, or scans of an index.
+    Scans,
+    /// The rows or entries that those scans read.
+    Returned,
+    HotUpdates,
+}
+
 impl Relation {
     pub fn try_open(oid: Oid) -> Option<Self> {
         pg::lock(oid, ACCESS_SHARE);
@@ -195,6 +205,19 @@ impl Relation {
         // SAFETY: the relation is open, and has storage.
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM) }
             .into()
+    }
+
+    /// One of its counters, since the statistics were last reset.
+    pub fn count(&self, counter: Counter) -> u64 {
+        let function = match counter {
+            Counter::Scans => pg_sys::pg_stat_get_numscans,
+            Counter::Returned => pg_sys::pg_stat_get_tuples_returned,
+            Counter::HotUpdates => pg_sys::pg_stat_get_tuples_hot_updated,
+        };
+        // SAFETY: each function takes an OID, and returns a `bigint`.
+        let count: Option<i64> =
+            unsafe { pgrx::direct_function_call(function, &[Some(self.oid().into())]) };
+        count.map_or(0, |it| it.max(0) as u64)
     }
 
     /// Copies a page, under a share lock. Raises an error if there is no such block.

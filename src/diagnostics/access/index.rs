@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::{Attribute, Heap, Relation, Table, grants, too_old};
-use crate::pg::relation::{KeyColumn, is_within, table_of};
+use crate::pg::relation::{Counter, KeyColumn, is_within, table_of};
 use crate::pg::{self, Report, SqlState, text, vec};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,6 +33,7 @@ pub struct Key {
     /// `None` for an expression.
     pub attribute: Option<Attribute>,
     pub family: Oid,
+    pub(super) class: Oid,
     pub(super) input_type: Oid,
     /// The bytes of its operator class's options, if it has any.
     pub(super) options: Option<Vec<u8>>,
@@ -213,6 +214,7 @@ impl<'t> Index<'t> {
                 text: attribute.as_ref().map_or_else(spelt, |it| it.name.clone()),
                 attribute,
                 family,
+                class: pg_sys::get_index_column_opclass(self.definition.oid, at as i32 + 1),
                 input_type,
                 options: (!options.is_null()).then(|| {
                     std::slice::from_raw_parts(options.cast(), pgrx::varsize_any(options)).to_vec()
@@ -223,12 +225,7 @@ impl<'t> Index<'t> {
 
     /// How often queries have scanned it, and how many entries they have read.
     pub fn uses(&self) -> [f64; 2] {
-        [pg_sys::pg_stat_get_numscans, pg_sys::pg_stat_get_tuples_returned].map(|function| {
-            // SAFETY: each function takes an OID, and returns a `bigint`.
-            let count = |heap: &(Relation, Oid)| unsafe {
-                pgrx::direct_function_call::<i64>(function, &[Some(heap.0.oid().into())])
-            };
-            self.heaps.iter().filter_map(count).sum::<i64>() as f64
-        })
+        [Counter::Scans, Counter::Returned]
+            .map(|counter| self.heaps.iter().map(|it| it.0.count(counter)).sum::<u64>() as f64)
     }
 }

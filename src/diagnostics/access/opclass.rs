@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::Key;
 use crate::pg::relation::{name_text, schema_name};
-use crate::pg::{Context, Value, text};
+use crate::pg::{self, Context, Value, text};
 use crate::rows::Column;
 
 // The numbers of the support functions, from `brin_internal.h`, `brin_minmax_multi.c` and
@@ -34,6 +34,11 @@ pub enum Summary {
     },
 }
 
+impl Summary {
+    pub const DEFAULT_MULTI: Self = Self::Multi(32);
+    pub const DEFAULT_BLOOM: Self = Self::Bloom { distinct: -0.1, false_positives: 0.01 };
+}
+
 #[derive(Clone)]
 pub struct Class {
     /// Quoted, and with its schema unless that is the catalog.
@@ -49,11 +54,9 @@ impl Class {
     fn new(family: Oid, input_type: Oid, schema: &str, name: &str) -> Option<Self> {
         let summary = match support_function(family, input_type, OPCINFO).to_u32() {
             pg_sys::F_BRIN_MINMAX_OPCINFO => Summary::MinMax,
-            pg_sys::F_BRIN_MINMAX_MULTI_OPCINFO => Summary::Multi(32),
+            pg_sys::F_BRIN_MINMAX_MULTI_OPCINFO => Summary::DEFAULT_MULTI,
             pg_sys::F_BRIN_INCLUSION_OPCINFO => Summary::Inclusion,
-            pg_sys::F_BRIN_BLOOM_OPCINFO => {
-                Summary::Bloom { distinct: -0.1, false_positives: 0.01 }
-            }
+            pg_sys::F_BRIN_BLOOM_OPCINFO => Summary::DEFAULT_BLOOM,
             _ => return None,
         };
         let qualified_name = format!("{}.{}", text::quoted(schema), text::quoted(name));
@@ -71,6 +74,13 @@ impl Class {
                 return found;
             }
             let (input_type, none) = (pg_sys::get_opclass_input_type(default), Datum::null());
+            // A type such as `citext` converts to one that has classes, but its queries use
+            // operators of its own, which those classes do not serve.
+            let compared = pg::default_order(type_oid)
+                .map(|it| pg::argument_types(pg::function_of_operator(it.equal)));
+            if compared.is_some_and(|it| it != [input_type; 2]) {
+                return found;
+            }
             let cache = pg_sys::SysCacheIdentifier::CLAAMNAMENSP as i32;
             let list = pg_sys::SearchSysCacheList(cache, 1, pg_sys::BRIN_AM_OID.into(), none, none);
             for at in 0..(*list).n_members as usize {
@@ -90,9 +100,10 @@ impl Class {
         found
     }
 
-    /// The class of an index's key, with its options, if it is of a known kind. It gets no name.
+    /// The class of an index's key, with its options, if it is of a known kind.
     pub fn of(key: &Key) -> Option<Self> {
-        let mut class = Self::new(key.family, key.input_type, "", "")?;
+        let (schema, name) = pg::class_name(key.class)?;
+        let mut class = Self::new(key.family, key.input_type, &schema, &name)?;
         // Options follow the varlena's header, each at its own alignment.
         match (&mut class.summary, &key.options) {
             (Summary::Multi(values), Some(options)) => {

@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
 use super::policy::Policy;
-use super::{Heap, Relation, grants};
-use crate::pg::relation::{is_within, name_text};
+use super::{Class, Heap, Relation, grants};
+use crate::pg::relation::{Counter, is_within, name_text};
 use crate::pg::{self, Report, Snapshot, SqlState, Type, vec};
 use crate::rows::Column;
 
@@ -47,6 +47,24 @@ impl Attribute {
     /// The type of its values, which for a domain is not its own.
     pub fn base_type(&self) -> Type {
         self.base_type
+    }
+
+    /// Whether a BRIN index can be built on it that its queries could use.
+    #[allow(dead_code)]
+    pub fn can_be_indexed(&self) -> bool {
+        !self.is_virtual() && !Class::all_for(self.type_oid()).is_empty()
+    }
+
+    /// Whether it is a virtual generated column, which no kind of index may have as a key.
+    pub fn is_virtual(&self) -> bool {
+        self.form.attgenerated as u8 == b'v'
+    }
+
+    /// The full name of its collation, if that is an index's and differs from the column's.
+    pub fn other_collation(&self, table: &Relation) -> Option<String> {
+        let own = table.columns().find(|it| it.attnum == self.number())?.attcollation;
+        let collation = Some(self.form.attcollation).filter(|&it| it != own)?;
+        pg::qualified_collation_name(collation)
     }
 
     /// In bytes, or negative if it varies.
@@ -152,6 +170,20 @@ impl Table {
                 .hint("Use the table's owner, or a role with BYPASSRLS.")
                 .raise();
         }
+    }
+
+    /// Whether its owner may change it with a statement. PostgreSQL keeps its own tables, and
+    /// Citus expects all the shards of a table to be alike.
+    #[allow(dead_code)]
+    pub fn may_be_advised(&self) -> bool {
+        let class = self.relation.class();
+        class.oid.to_u32() >= pg_sys::FirstNormalObjectId
+            && !pg::is_shard(class.relnamespace, &name_text(&class.relname))
+    }
+
+    /// How many of its updates were HOT. Anyone may know that.
+    pub fn hot_updates(&self) -> u64 {
+        self.heaps.iter().map(|it| it.count(Counter::HotUpdates)).sum()
     }
 
     pub fn pages(&self) -> u64 {

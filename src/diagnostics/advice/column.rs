@@ -201,7 +201,12 @@ impl Column<'_> {
             settings(best),
             percent(best.read.value)
         );
-        let ddl = statements::create(&self.table.relation, &self.attribute.name, best);
+        let ddl = statements::create_brin(
+            &self.table.relation,
+            self.attribute,
+            &best.class,
+            best.pages_per_range,
+        );
         let advice = Advice::new(sentence).with(ddl);
         // A column that min-max suits is likely to have a good correlation once it has one.
         let plain = survey.best_of(|it| it.class.summary == Summary::MinMax);

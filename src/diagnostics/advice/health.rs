@@ -129,7 +129,12 @@ impl Case<'_> {
             None => {
                 let then = if is_alone { ", so build that and then drop this one" } else { "" };
                 let (settings, reads) = (settings(best), percent(best.read.value));
-                let ddl = statements::create(&table.relation, &attribute.name, best);
+                let ddl = statements::create_brin(
+                    &table.relation,
+                    attribute,
+                    &best.class,
+                    best.pages_per_range,
+                );
                 self.say(&format!(", where {settings} would read {reads}{then}")).with(ddl)
             }
         };

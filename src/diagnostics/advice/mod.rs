@@ -8,6 +8,7 @@ pub mod health;
 pub mod order;
 mod statements;
 pub mod table;
+mod upkeep;
 
 /// An index is of use if it reads at most this share of the pages that hold values.
 const USEFUL: f64 = 0.4;
@@ -22,6 +23,8 @@ pub enum Finding {
     ClusterCandidate,
     PlannerOverprices,
     PlannerUnderprices,
+    #[allow(dead_code)]
+    LimitWalk,
     NotMeasured,
 }
 
@@ -36,6 +39,7 @@ impl Finding {
             Self::ClusterCandidate => "cluster_candidate",
             Self::PlannerOverprices => "planner_overprices",
             Self::PlannerUnderprices => "planner_underprices",
+            Self::LimitWalk => "limit_walk",
             Self::NotMeasured => "not_measured",
         }
     }

@@ -3,8 +3,7 @@
 //! Whoever follows a statement does so with their own rights and their own `search_path`, where
 //! other roles may have made objects. So every name has its schema, and every literal its type.
 
-use crate::diagnostics::access::Relation;
-use crate::diagnostics::measure::brin::survey::Candidate;
+use crate::diagnostics::access::{Attribute, Class, Index, Relation, Summary};
 use crate::pg::text;
 
 /// PostgreSQL cannot build or drop a partitioned index concurrently.
@@ -12,12 +11,57 @@ fn concurrently(relation: &Relation) -> &'static str {
     if relation.is_partitioned() { "" } else { " CONCURRENTLY" }
 }
 
-pub fn create(table: &Relation, column: &str, index: &Candidate) -> String {
-    let (how, table, column) = (concurrently(table), table.name(), text::quoted(column));
-    let (class, size) = (&index.class.qualified_name, index.pages_per_range);
+fn brin(table: &Relation, keys: &str, pages_per_range: u64) -> String {
+    let (how, table) = (concurrently(table), table.name());
     format!(
-        "CREATE INDEX{how} ON {table} USING brin ({column} {class}) WITH (pages_per_range = {size}, autosummarize = on)"
+        "CREATE INDEX{how} ON {table} USING brin ({keys}) WITH (pages_per_range = {pages_per_range}, autosummarize = on)"
     )
+}
+
+/// One key of a BRIN index. It names a collation only if that is not the column's own.
+fn brin_key(table: &Relation, attribute: &Attribute, class: &Class) -> String {
+    let collate =
+        attribute.other_collation(table).map_or_else(String::new, |it| format!(" COLLATE {it}"));
+    let options = match class.summary {
+        Summary::Multi(values) if class.summary != Summary::DEFAULT_MULTI => {
+            format!(" (values_per_range = {values})")
+        }
+        Summary::Bloom { distinct, false_positives } if class.summary != Summary::DEFAULT_BLOOM => {
+            format!(" (n_distinct_per_range = {distinct}, false_positive_rate = {false_positives})")
+        }
+        _ => String::new(),
+    };
+    format!("{}{collate} {}{options}", text::quoted(&attribute.name), class.qualified_name)
+}
+
+pub fn create_brin(
+    table: &Relation,
+    attribute: &Attribute,
+    class: &Class,
+    pages_per_range: u64,
+) -> String {
+    brin(table, &brin_key(table, attribute, class), pages_per_range)
+}
+
+/// Builds a copy of a BRIN index that has `class` for key number `at`. The other keys keep their
+/// collations, classes and options. `None` if it has an expression, a predicate or an unknown class.
+#[allow(dead_code)]
+pub fn rebuild_brin(
+    index: &Index,
+    at: usize,
+    class: &Class,
+    pages_per_range: u64,
+) -> Option<String> {
+    if index.definition.is_partial {
+        return None;
+    }
+    let (table, mut keys) = (&index.table.relation, Vec::new());
+    for number in 0..index.definition.columns.len() {
+        let key = index.key(number);
+        let class = if number == at { class.clone() } else { Class::of(&key)? };
+        keys.push(brin_key(table, &key.attribute?, &class));
+    }
+    Some(brin(table, &keys.join(", "), pages_per_range))
 }
 
 /// A partition's index goes only with its parent.
@@ -43,6 +87,11 @@ pub fn summarize(index: &Relation) -> String {
 
 pub fn analyze(table: &Relation) -> String {
     format!("ANALYZE {}", table.name())
+}
+
+#[allow(dead_code)]
+pub fn vacuum_analyze(table: &Relation) -> String {
+    format!("VACUUM (ANALYZE) {}", table.name())
 }
 
 /// The index takes no schema here, and is looked for only in that of the table.

@@ -1,0 +1,18 @@
+//! What a new index costs the table's writers.
+
+use crate::diagnostics::access::{Method, Table};
+
+/// A clause on the HOT updates that a new index puts at risk, or `None` if there are none.
+#[allow(dead_code)]
+pub fn lost_hot_updates(table: &Table, method: Method) -> Option<String> {
+    // Since PostgreSQL 16, an update that changes only the keys of BRIN indexes can be HOT.
+    if method == Method::Brin && !cfg!(feature = "pg15") {
+        return None;
+    }
+    let count = table.hot_updates();
+    (count > 0).then(|| {
+        format!(
+            "ends HOT updates that change the column, and {count} of this table's updates were HOT"
+        )
+    })
+}
