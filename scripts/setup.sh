@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs what is missing for one purpose: build, python, flights, servers, exporter, lint,
-# valgrind or package. With NO_INSTALL=1 it names what is missing instead, and fails.
+# Installs what is missing for one purpose: build, python, flights, servers, exporter,
+# promtool, lint, valgrind or package. With NO_INSTALL=1 it names what is missing instead, and fails.
 # shellcheck source=scripts/common.sh
 . "$(dirname "$0")/common.sh"
 
@@ -108,22 +108,27 @@ for_servers() {
     touch target/servers/complete
 }
 
-# Unpacked, since installing it would start a service. The package lists are a private copy,
-# because a clean machine has none and only root may update the system's.
-for_exporter() {
-    local name=prometheus-postgres-exporter work options
-    [ -x "target/exporter/usr/bin/$name" ] && return
-    require_leave_to_install "$name, in target/exporter"
-    has apt-get || die "apt-get is needed to download $name"
-    say "Downloading $name to target/exporter"
-    work=$PWD/target/exporter.partial
-    rm -rf "$work" target/exporter
+# unpack FOLDER PROGRAM PACKAGE...
+# Puts the first of these Debian packages that exists in target/FOLDER. It is unpacked, since
+# installing it would start a service. The package lists are a private copy, because a clean
+# machine has none and only root may update the system's.
+unpack() {
+    local folder=target/$1 program=$2 package work options
+    [ -x "$folder/usr/bin/$program" ] && return
+    require_leave_to_install "$program, in $folder"
+    has apt-get || die "apt-get is needed to download $program"
+    say "Downloading $program to $folder"
+    work=$PWD/$folder.partial
+    rm -rf "$work" "$folder"
     mkdir -p "$work/lists/partial" "$work/cache"
     options=(-qq -o "Dir::State::Lists=$work/lists" -o "Dir::Cache=$work/cache")
     apt-get "${options[@]}" update >&2 || say "Some package lists could not be updated"
-    (cd "$work" && apt-get "${options[@]}" download "$name" >&2)
-    dpkg-deb -x "$work/$name"_*.deb "$work/root"
-    mv "$work/root" target/exporter
+    for package in "${@:3}"; do
+        [ -z "$(apt-cache "${options[@]}" madison "$package")" ] || break
+    done
+    (cd "$work" && apt-get "${options[@]}" download "$package" >&2)
+    dpkg-deb -x "$work/$package"_*.deb "$work/root"
+    mv "$work/root" "$folder"
     rm -rf "$work"
 }
 
@@ -132,7 +137,9 @@ case ${1:-} in
     python) for_python ;;
     flights) for_flights ;;
     servers) for_servers ;;
-    exporter) for_exporter ;;
+    exporter) unpack exporter prometheus-postgres-exporter prometheus-postgres-exporter ;;
+    # Debian 12 has it in the server's package.
+    promtool) unpack promtool promtool promtool prometheus ;;
     lint)
         for_build
         for_python
@@ -140,6 +147,6 @@ case ${1:-} in
         ;;
     valgrind) has valgrind || need valgrind valgrind ;;
     package) has dpkg-shlibdeps || ! has dpkg-deb || need dpkg-dev dpkg-dev ;;
-    *) die "usage: $0 build|python|flights|servers|exporter|lint|valgrind|package" ;;
+    *) die "usage: $0 build|python|flights|servers|exporter|promtool|lint|valgrind|package" ;;
 esac
 install_needed

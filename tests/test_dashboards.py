@@ -20,6 +20,7 @@ from harness import ROOT
 pytestmark = pytest.mark.heavy
 
 MANUAL = (ROOT / "docs/dashboards.md").read_text()
+RULES = ROOT / "examples/alerts.yaml"
 SNAPSHOT = "CALL snapshot_sortedness(0, '1 minute')"
 ALERTS = "SELECT relation, index, column_name FROM sortedness_alerts"
 MEASURED = """SELECT index FROM sortedness_history
@@ -322,7 +323,7 @@ def test_prometheus(cluster, database, db, troubled, user):
             other.run("BEGIN; LOCK good, bad, busy")  # A scrape that measured would wait.
             metrics = scrape()
         assert metrics["pg_exporter_last_scrape_error"] == 0
-        assert set(re.findall(r"\binversions_\w+", MANUAL)) <= set(metrics)
+        assert set(re.findall(r"\binversions_\w+", MANUAL + RULES.read_text())) <= set(metrics)
         assert 0 < metrics["inversions_snapshot_age_seconds"] < 300
         assert metrics["inversions_snapshot_alerts"] == 1
         assert metrics["inversions_snapshot_not_measured"] == 1
@@ -346,3 +347,16 @@ def test_prometheus(cluster, database, db, troubled, user):
 
         db.run("DELETE FROM sortedness_snapshots")
         assert scrape()["inversions_snapshot_age_seconds"] == math.inf
+
+
+@pytest.mark.skipif(not shutil.which("apt-get"), reason="promtool is obtained with apt")
+@pytest.mark.parametrize(
+    "command, path, said",
+    [("check", RULES, "4 rules found"), ("test", ROOT / "tests/data/alert_cases.yaml", "SUCCESS")],
+    ids=["check", "test"],
+)
+def test_alerting_rules(command, path, said):
+    subprocess.run([ROOT / "scripts/setup.sh", "promtool"], check=True)
+    promtool = ROOT / "target/promtool/usr/bin/promtool"
+    done = subprocess.run([promtool, command, "rules", path], capture_output=True, text=True)
+    assert done.returncode == 0 and said in done.stdout, done.stdout + done.stderr

@@ -79,6 +79,7 @@ def test_no_install_keeps_rustup_from_fetching_a_toolchain(machine):
         ("setup.sh flights", "target/flights"),
         ("setup.sh servers", "target/servers"),
         ("setup.sh exporter", "target/exporter"),
+        ("setup.sh promtool", "target/promtool"),
         ("setup.sh valgrind", "valgrind"),
         ("fuzz.sh", "cargo-fuzz"),
     ],
