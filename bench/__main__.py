@@ -14,6 +14,7 @@ from bench import (
     resources,
     sketches,
     speed,
+    workloads,
 )
 from bench.report import Report
 from bench.tables import Tables
@@ -47,6 +48,8 @@ SECTIONS: dict[str, Section] = {
     "advice": advice.accuracy,
     "advice-cost": advice.cost,
     "report": advice.daily,
+    "workloads": workloads.accuracy,
+    "workload-cost": workloads.cost,
     "partitions": diagnostics.partitions,
     "clustering": diagnostics.clustering,
 }
