@@ -135,3 +135,33 @@ COMMENT ON CAST (inversion_sketch AS bytea) IS
 -- Tied rows
 
 COMMENT ON FUNCTION inversions_partition(oid, oid[]) IS 'not in use';
+
+-- Advice from queries
+
+CREATE FUNCTION query_locality(query text) RETURNS TABLE (
+    relation regclass,
+    index regclass,
+    scan text,
+    rows_returned bigint,
+    rows_examined bigint,
+    pages_read bigint,
+    pages_needed bigint,
+    finding text,
+    advice text
+) AS 'MODULE_PATHNAME', 'inversions_query_locality' LANGUAGE c VOLATILE ROWS 5;
+COMMENT ON FUNCTION query_locality(text) IS
+    'runs a SELECT, and says what each of its scans read, what it needed, and why';
+
+CREATE FUNCTION query_advice(queries text[], calls float8[] DEFAULT NULL) RETURNS TABLE (
+    step integer,
+    relation regclass,
+    finding text,
+    pages_before float8,
+    pages_after float8,
+    helps integer[],
+    hurts integer[],
+    advice text,
+    ddl text
+) AS 'MODULE_PATHNAME', 'inversions_query_advice' LANGUAGE c VOLATILE ROWS 5;
+COMMENT ON FUNCTION query_advice(text[], float8[]) IS
+    'runs some SELECTs, and gives the statements that would make them read fewer pages';

@@ -8,6 +8,8 @@ sql_function!(inversions_brin_advice, brin_advice::brin_advice);
 sql_function!(inversions_brin_health, brin_health::brin_health);
 sql_function!(inversions_index_clustering, index_clustering::index_clustering);
 sql_function!(inversions_index_locality, index_locality::index_locality);
+sql_function!(inversions_query_advice, query_advice::query_advice);
+sql_function!(inversions_query_locality, query_locality::query_locality);
 sql_function!(inversions_sortedness_plot, sortedness_plot::sortedness_plot);
 sql_function!(inversions_sortedness_report, sortedness_report::sortedness_report);
 sql_function!(inversions_table_sortedness, table_sortedness::table_sortedness);

@@ -1,6 +1,7 @@
 //! Work that may fail, or run out of time, without ending the query.
 
 use std::cell::{Cell, RefCell};
+use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::rc::Rc;
 use std::time::Instant;
@@ -13,6 +14,8 @@ use super::{Report, SqlState, caught};
 thread_local! {
     static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
     static CURRENT: RefCell<Within> = const { RefCell::new(Within(None)) };
+    /// Whether a lock is waited for.
+    static WAITS: Cell<bool> = const { Cell::new(true) };
     static POLLS: Cell<u32> = const { Cell::new(0) };
 }
 
@@ -58,12 +61,48 @@ pub(super) fn check_deadline() {
 pub fn lock(relation: pg_sys::Oid, mode: pg_sys::LOCKMODE) {
     // SAFETY: any OID may be locked.
     unsafe {
-        if Within::current().0.is_none() {
+        if WAITS.get() {
             pg_sys::LockRelationOid(relation, mode);
         } else if !pg_sys::ConditionalLockRelationOid(relation, mode) {
             Report::new(SqlState::ERRCODE_LOCK_NOT_AVAILABLE, "a relation is locked").raise();
         }
     }
+}
+
+/// Runs `body` read-only and with these settings, and then undoes all that it did and releases its
+/// locks. An error is passed on. Panics if a relation that `body` opened outlives it.
+pub fn read_only<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
+    let outcome = in_subtransaction(settings, || {
+        // SAFETY: the rollback restores the flag, and nothing can clear it before.
+        unsafe { pg_sys::XactReadOnly = true };
+        body()
+    });
+    outcome.unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+fn in_subtransaction<T>(
+    settings: &[(&CStr, &CStr)],
+    body: impl FnOnce() -> T,
+) -> std::thread::Result<T> {
+    let this = Rc::new(());
+    // SAFETY: this is how a procedural language runs a block with an exception handler. pgrx has
+    // already copied and flushed any error of PostgreSQL's.
+    let outcome = unsafe {
+        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        let outer = CURRENT.replace(Within(Some(this.clone())));
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            // The rollback undoes the settings.
+            let _ = super::SettingsLevel::enter(settings);
+            (body(), pgrx::check_for_interrupts!()).0
+        }));
+        CURRENT.set(outer);
+        pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
+        outcome
+    };
+    assert!(Rc::strong_count(&this) == 1);
+    outcome
 }
 
 /// Runs `body` in a subtransaction that is always rolled back, which releases its locks. It waits
@@ -74,25 +113,10 @@ pub fn attempt<T>(deadline: Option<Instant>, body: impl FnOnce() -> T) -> Result
     if is_late() {
         return Err(Failure::OutOfTime);
     }
-    let this = Rc::new(());
-    // SAFETY: this is how a procedural language runs a block with an exception handler. pgrx has
-    // already copied and flushed any error of PostgreSQL's.
-    let outcome = unsafe {
-        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        let outer = (DEADLINE.replace(deadline), CURRENT.replace(Within(Some(this.clone()))));
-        let outcome = catch_unwind(AssertUnwindSafe(|| {
-            super::with_settings(&[(c"lock_timeout", c"1")], || {
-                (body(), pgrx::check_for_interrupts!()).0
-            })
-        }));
-        DEADLINE.set(outer.0);
-        CURRENT.set(outer.1);
-        pg_sys::RollbackAndReleaseCurrentSubTransaction();
-        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
-        outcome
-    };
-    assert!(Rc::strong_count(&this) == 1);
+    let outer = (DEADLINE.replace(deadline), WAITS.replace(false));
+    let outcome = in_subtransaction(&[(c"lock_timeout", c"1")], body);
+    DEADLINE.set(outer.0);
+    WAITS.set(outer.1);
     outcome.map_err(|panic| {
         let found = match panic.downcast_ref::<Report>() {
             Some(report) => Some((report.state, report.message.clone())),

@@ -29,12 +29,13 @@ mod result;
 mod session;
 mod snapshot;
 mod sort;
+pub mod statement;
 pub mod temp_file;
 pub mod text;
 mod value;
 pub mod vec;
 
-pub use attempt::{Failure, Within, attempt, lock};
+pub use attempt::{Failure, Within, attempt, lock, read_only};
 pub use call::Call;
 pub(crate) use call::sql_function;
 pub use catalog::{

@@ -234,6 +234,24 @@ impl Relation {
         }
     }
 
+    /// The bytes that a column's values take on average, by its statistics or else by its type.
+    pub fn mean_width(&self, column: i16) -> usize {
+        let form = self.columns().find(|it| it.attnum == column).expect("a column");
+        // SAFETY: both are catalog look-ups.
+        let width = unsafe {
+            match pg_sys::get_attavgwidth(self.oid(), column) {
+                ..=0 => pg_sys::get_typavgwidth(form.atttypid, form.atttypmod),
+                known => known,
+            }
+        };
+        width as usize
+    }
+
+    /// The share of its pages that an index-only scan has to visit.
+    pub fn unvacuumed_share(&self) -> f64 {
+        1.0 - (f64::from(self.class().relallvisible) / self.pages().max(1) as f64).min(1.0)
+    }
+
     /// The percentage of each page that `CLUSTER` fills.
     pub fn fill_factor(&self) -> usize {
         assert!(self.is_heap());

@@ -115,6 +115,18 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// An `integer[]`.
+    pub fn integers(memory: Context<'a>, items: impl Iterator<Item = i32>) -> Self {
+        let mut datums: Vec<Datum> = vec::collect(items.map(Datum::from));
+        let (len, align) = (datums.len() as c_int, pg_sys::TYPALIGN_INT as _);
+        // SAFETY: an element is four bytes, passed by value, and the array is new.
+        memory.enter(|| unsafe {
+            let array =
+                pg_sys::construct_array(datums.as_mut_ptr(), len, pg_sys::INT4OID, 4, true, align);
+            Self::new(pg_sys::INT4ARRAYOID, array.into())
+        })
+    }
+
     #[inline]
     pub fn datum(self) -> Datum {
         self.datum

@@ -61,6 +61,11 @@ impl Definition {
         self.is_valid && !self.is_partial
     }
 
+    /// Those of a table or a heap.
+    pub fn all_of(table: &Relation) -> Vec<Self> {
+        vec::collect(definitions(table.indexes().into_iter()))
+    }
+
     /// `None` unless `index` is one.
     fn of(index: &Relation) -> Option<Self> {
         // SAFETY: the relation is open. An index has its row of `pg_index`, where `indkey` has a

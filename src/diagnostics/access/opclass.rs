@@ -117,6 +117,10 @@ impl Class {
         Some(class)
     }
 
+    pub fn is_multi(&self) -> bool {
+        matches!(self.summary, Summary::Multi(_))
+    }
+
     /// The distance function, if this is a `minmax_multi` class.
     pub fn distance<'m>(&self, column: Column, context: Context<'m>) -> Option<Distance<'m>> {
         let kind = pg_sys::F_BRIN_MINMAX_MULTI_ADD_VALUE;

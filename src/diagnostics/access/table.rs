@@ -50,7 +50,6 @@ impl Attribute {
     }
 
     /// Whether a BRIN index can be built on it that its queries could use.
-    #[allow(dead_code)]
     pub fn can_be_indexed(&self) -> bool {
         !self.is_virtual() && !Class::all_for(self.type_oid()).is_empty()
     }
@@ -174,7 +173,6 @@ impl Table {
 
     /// Whether its owner may change it with a statement. PostgreSQL keeps its own tables, and
     /// Citus expects all the shards of a table to be alike.
-    #[allow(dead_code)]
     pub fn may_be_advised(&self) -> bool {
         let class = self.relation.class();
         class.oid.to_u32() >= pg_sys::FirstNormalObjectId
@@ -184,6 +182,16 @@ impl Table {
     /// How many of its updates were HOT. Anyone may know that.
     pub fn hot_updates(&self) -> u64 {
         self.heaps.iter().map(|it| it.count(Counter::HotUpdates)).sum()
+    }
+
+    /// Its rows, as `ANALYZE` or `VACUUM` last counted them.
+    pub fn rows(&self) -> f64 {
+        self.heaps.iter().map(|it| f64::from(it.class().reltuples.max(0.0))).sum()
+    }
+
+    pub fn index_pages(&self) -> u64 {
+        let indexes = self.heaps.iter().flat_map(Relation::indexes).filter_map(Relation::try_open);
+        indexes.map(|it| it.pages()).sum()
     }
 
     pub fn pages(&self) -> u64 {

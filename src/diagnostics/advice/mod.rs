@@ -6,6 +6,7 @@ pub mod btree;
 pub mod column;
 pub mod health;
 pub mod order;
+pub mod queries;
 mod statements;
 pub mod table;
 mod upkeep;
@@ -23,7 +24,6 @@ pub enum Finding {
     ClusterCandidate,
     PlannerOverprices,
     PlannerUnderprices,
-    #[allow(dead_code)]
     LimitWalk,
     NotMeasured,
 }

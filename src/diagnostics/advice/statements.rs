@@ -45,7 +45,6 @@ pub fn create_brin(
 
 /// Builds a copy of a BRIN index that has `class` for key number `at`. The other keys keep their
 /// collations, classes and options. `None` if it has an expression, a predicate or an unknown class.
-#[allow(dead_code)]
 pub fn rebuild_brin(
     index: &Index,
     at: usize,
@@ -62,6 +61,11 @@ pub fn rebuild_brin(
         keys.push(brin_key(table, &key.attribute?, &class));
     }
     Some(brin(table, &keys.join(", "), pages_per_range))
+}
+
+pub fn create_btree(table: &Relation, columns: &[String]) -> String {
+    let columns: Vec<String> = columns.iter().map(|it| text::quoted(it)).collect();
+    format!("CREATE INDEX{} ON {} ({})", concurrently(table), table.name(), columns.join(", "))
 }
 
 /// A partition's index goes only with its parent.
@@ -89,7 +93,6 @@ pub fn analyze(table: &Relation) -> String {
     format!("ANALYZE {}", table.name())
 }
 
-#[allow(dead_code)]
 pub fn vacuum_analyze(table: &Relation) -> String {
     format!("VACUUM (ANALYZE) {}", table.name())
 }

@@ -3,7 +3,6 @@
 use crate::diagnostics::access::{Method, Table};
 
 /// A clause on the HOT updates that a new index puts at risk, or `None` if there are none.
-#[allow(dead_code)]
 pub fn lost_hot_updates(table: &Table, method: Method) -> Option<String> {
     // Since PostgreSQL 16, an update that changes only the keys of BRIN indexes can be HOT.
     if method == Method::Brin && !cfg!(feature = "pg15") {

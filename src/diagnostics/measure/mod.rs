@@ -9,3 +9,4 @@ pub mod locality;
 pub mod order;
 pub mod picture;
 mod sample;
+pub mod workload;

@@ -9,6 +9,7 @@
 
 mod aggref;
 mod grouping;
+mod index_cost;
 mod make;
 mod path;
 mod rel;
@@ -22,6 +23,8 @@ use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo, SortGroupClause, TargetEn
 use super::{Context, Expr, pointers, raw_pointers};
 pub use aggref::{Aggref, SortKey};
 pub use grouping::{Grouping, PartialScan};
+pub(crate) use index_cost::cost_estimator;
+pub use index_cost::{IndexCost, IndexPath, estimate_as_usual, set_estimator};
 pub use path::Path;
 pub use rel::{Btree, Rel};
 pub use requirement::Requirement;

@@ -23,6 +23,7 @@
 //! `health` draws its queries in the same way, but puts them to the real index. A gap between its
 //! answer and the simulation's is what summarizing or rebuilding would gain.
 
+pub mod forecast;
 pub mod health;
 mod reads;
 pub mod sample;

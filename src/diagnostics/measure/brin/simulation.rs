@@ -176,7 +176,7 @@ impl<'a> Simulation<'a> {
 }
 
 /// How many gaps between its values a range has to remember while it is filled.
-fn gaps_kept(summary: Summary) -> usize {
+pub(super) fn gaps_kept(summary: Summary) -> usize {
     match summary {
         // `minmax_multi` builds with ten times its values, and halves them when they are full.
         Summary::Multi(most) => (10 * most).max(256) / 4 - 1,

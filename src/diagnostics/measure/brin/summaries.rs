@@ -78,6 +78,26 @@ impl Intervals {
         })
     }
 
+    /// Sets `kept` to the spans of keys that a min-max or a `minmax_multi` summary of these would
+    /// cover. Returns how many values it would store.
+    pub fn kept_by(&mut self, summary: Summary, kept: &mut Vec<[i64; 2]>) -> usize {
+        kept.clear();
+        let Some(first) = self.all.first().map(|it| it.keys[0]) else { return 0 };
+        let Summary::Multi(most) = summary else {
+            kept.push([first, self.all[self.all.len() - 1].keys[1]]);
+            return 2;
+        };
+        let (mut keeps, mut low) = (self.widest_gaps(most / 2 - 1), first);
+        for (at, interval) in self.all.iter().enumerate() {
+            let next = self.all.get(at + 1);
+            if next.zip(keeps.as_mut()).is_none_or(|(next, keeps)| keeps(gap(interval, next))) {
+                kept.push([low, interval.keys[1]]);
+                low = next.map_or(low, |next| next.keys[0]);
+            }
+        }
+        kept.iter().map(|span| 1 + usize::from(span[0] < span[1])).sum()
+    }
+
     /// Sets `hits` to the queries that a `summary` of these would match. Returns how many values
     /// it would store, and the chance that it matches any other query too.
     pub fn match_with(
