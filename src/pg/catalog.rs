@@ -182,6 +182,19 @@ pub fn function_name(function: Oid) -> Option<String> {
     unsafe { pg_sys::get_func_name(function).as_ref().map(|name| text::from_c(name)) }
 }
 
+/// Whether the text of a type's values, or of its elements, means the same under any settings.
+pub fn has_immutable_input(type_oid: Oid) -> bool {
+    let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: these are catalog look-ups.
+    unsafe {
+        let element = Some(pg_sys::get_element_type(type_oid)).filter(|&it| it != Oid::INVALID);
+        let own = element.unwrap_or(type_oid);
+        pg_sys::getTypeInputInfo(own, &mut input, &mut parameter);
+        pg_sys::type_is_enum(own)
+            || pg_sys::func_volatile(input) as u8 == pg_sys::PROVOLATILE_IMMUTABLE
+    }
+}
+
 pub fn function_of_operator(operator: Oid) -> Oid {
     // SAFETY: the function looks up any OID.
     unsafe { pg_sys::get_opcode(operator) }

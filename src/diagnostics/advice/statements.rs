@@ -4,7 +4,7 @@
 //! other roles may have made objects. So every name has its schema, and every literal its type.
 
 use crate::diagnostics::access::{Attribute, Class, Index, Relation, Summary};
-use crate::pg::text;
+use crate::pg::{self, Value, text};
 
 /// PostgreSQL cannot build or drop a partitioned index concurrently.
 fn concurrently(relation: &Relation) -> &'static str {
@@ -63,9 +63,24 @@ pub fn rebuild_brin(
     Some(brin(table, &keys.join(", "), pages_per_range))
 }
 
-pub fn create_btree(table: &Relation, columns: &[String]) -> String {
+/// A constant with its type. `None` if it is long, or settings could change how it is read.
+pub fn literal(value: Value) -> Option<String> {
+    const LONGEST: usize = 500;
+    let spelt = text::output(value, LONGEST + 1);
+    let typed =
+        || format!("{}::{}", text::literal(&spelt), text::qualified_type_name(value.type_oid()));
+    (spelt.len() <= LONGEST && pg::has_immutable_input(value.type_oid())).then(typed)
+}
+
+pub fn create_btree(table: &Relation, columns: &[String], predicate: Option<&str>) -> String {
     let columns: Vec<String> = columns.iter().map(|it| text::quoted(it)).collect();
-    format!("CREATE INDEX{} ON {} ({})", concurrently(table), table.name(), columns.join(", "))
+    let rows = predicate.map_or(String::new(), |it| format!(" WHERE {it}"));
+    format!(
+        "CREATE INDEX{} ON {} ({}){rows}",
+        concurrently(table),
+        table.name(),
+        columns.join(", ")
+    )
 }
 
 /// A partition's index goes only with its parent.

@@ -13,7 +13,7 @@ pub fn query_locality(call: Call) -> Option<Value> {
         call.text(0).unwrap_or_else(|| Report::bad_parameter("query", None, "a SELECT").raise());
     let rows = Workload::with(&[query], |workload| {
         vec::collect(workload.families().iter().map(|scans| {
-            let (table, name) = (scans[0].table, scans[0].node.name);
+            let (table, name) = (scans[0].parent, scans[0].node.name);
             if !scans[0].is_visible {
                 return (
                     table,

@@ -40,6 +40,7 @@ pub struct Top {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Bound {
     Equal,
+    Unequal,
     /// It is one of an array's elements.
     Among,
     Lower {
@@ -81,6 +82,9 @@ pub struct ScanNode<'m> {
     pub expected_rows: f64,
     pub top: Option<Top>,
     pub restrictions: Vec<Restriction<'m>>,
+    /// The tests of a column that its filter has, with no operand. A test is SQL with `{}` for the
+    /// column.
+    pub tests: Vec<(i16, &'static str)>,
     /// The columns in all its conditions. Column 0 is the whole row.
     pub columns: Vec<i16>,
 }
@@ -242,6 +246,12 @@ impl<'m> Walk<'m> {
                 has_parameters: all().any(|it| has_parameter(&it.0)),
                 has_filter: !filter.is_empty(),
                 expected_rows: plan.plan_rows,
+                tests: vec::collect(
+                    filter
+                        .iter()
+                        .filter_map(|&it| test(it))
+                        .filter_map(|it| Some((in_table(it.0)?, it.1))),
+                ),
                 top,
                 restrictions: vec::collect(all().filter_map(|(clause, is_indexed)| {
                     let found = restriction(clause, is_indexed)?;
@@ -311,6 +321,16 @@ unsafe fn extreme_of(agg: &pg_sys::Agg) -> Option<Top> {
     columns.iter().all(|&it| it == column).then_some(Top { rows: 1.0, sorted_by: Some(column) })
 }
 
+fn test(clause: Expr) -> Option<(i16, &'static str)> {
+    let (operand, test) = match (clause.null_test(), clause.negated()) {
+        (Some((operand, true)), _) => (operand, "{} IS NULL"),
+        (Some((operand, false)), _) => (operand, "{} IS NOT NULL"),
+        (_, Some(operand)) => (operand, "NOT {}"),
+        _ => (clause, "{}"),
+    };
+    Some((operand.var().filter(|it| it.varattno > 0)?.varattno, test))
+}
+
 fn restriction(clause: Expr<'_>, is_indexed: bool) -> Option<Restriction<'_>> {
     // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
     let among = unsafe {
@@ -332,6 +352,7 @@ fn restriction(clause: Expr<'_>, is_indexed: bool) -> Option<Restriction<'_>> {
         (pg_sys::BTEqualStrategyNumber, false) if among.is_some() => Bound::Among,
         _ if among.is_some() => return None,
         (pg_sys::BTEqualStrategyNumber, false) => Bound::Equal,
+        (pg_sys::BTEqualStrategyNumber, true) => Bound::Unequal,
         (pg_sys::BTLessStrategyNumber, _) => Bound::Upper { is_strict: true },
         (pg_sys::BTLessEqualStrategyNumber, _) => Bound::Upper { is_strict: false },
         (pg_sys::BTGreaterStrategyNumber, _) => Bound::Lower { is_strict: true },
@@ -343,6 +364,11 @@ fn restriction(clause: Expr<'_>, is_indexed: bool) -> Option<Restriction<'_>> {
 }
 
 impl<'m> Restriction<'m> {
+    /// The operand, if it is a constant in the query itself.
+    pub fn constant(&self) -> Option<Value<'m>> {
+        self.operand.constant()
+    }
+
     /// The values that the column is compared with, if they are known. Each is of the column's own
     /// type if it has the same form.
     pub fn values(&self, memory: pg::Context<'m>) -> Option<Vec<Value<'m>>> {

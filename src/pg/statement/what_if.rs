@@ -18,6 +18,9 @@ pub struct NewIndex {
     pub oid: Oid,
     pub heap: Oid,
     pub columns: Vec<i16>,
+    /// The `WHERE` of a partial index, as SQL.
+    pub predicate: Option<String>,
+    pub entries: f64,
     /// Set for a BRIN index. Any other is a B-tree.
     pub pages_per_range: Option<u64>,
     pub pages: u32,
@@ -148,7 +151,7 @@ unsafe fn describe(new: &NewIndex, rel: *mut RelOptInfo) -> Option<*mut IndexOpt
             reltablespace: (*rel).reltablespace,
             rel,
             pages: new.pages,
-            tuples: (*rel).tuples,
+            tuples: new.entries.min((*rel).tuples),
             tree_height: if is_btree { new.height } else { -1 },
             ncolumns: len as i32,
             nkeycolumns: len as i32,
@@ -165,6 +168,7 @@ unsafe fn describe(new: &NewIndex, rel: *mut RelOptInfo) -> Option<*mut IndexOpt
             canreturn: flags(is_btree),
             relam,
             indextlist: pg::list(targets),
+            indpred: new.predicate.as_ref().map_or(null_mut(), |it| predicate(&heap, it, rel)),
             immediate: true,
             hypothetical: true,
             amoptionalkey: true,
@@ -176,6 +180,23 @@ unsafe fn describe(new: &NewIndex, rel: *mut RelOptInfo) -> Option<*mut IndexOpt
             amcanmarkpos: is_btree,
             ..Default::default()
         }))
+    }
+}
+
+/// The conditions that `sql` spells, as `RelationGetIndexPredicate` would give them.
+///
+/// # Safety
+/// `rel` is the heap's, and the current context is the planner's.
+unsafe fn predicate(heap: &Relation, sql: &str, rel: *mut RelOptInfo) -> *mut pg_sys::List {
+    // SAFETY: the query has one table, numbered 1, and a `WHERE`.
+    unsafe {
+        let memory = Context::from_raw(pg_sys::CurrentMemoryContext);
+        let statement =
+            Statement::parse(&format!("SELECT FROM ONLY {} WHERE {sql}", heap.name()), memory);
+        let conditions =
+            pg_sys::eval_const_expressions(null_mut(), (*(*statement.query).jointree).quals);
+        pg_sys::ChangeVarNodes(conditions, 1, (*rel).relid as i32, 0);
+        pg_sys::make_ands_implicit(conditions.cast())
     }
 }
 

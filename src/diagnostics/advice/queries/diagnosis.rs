@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use crate::diagnostics::access::{Method, Relation};
-use crate::diagnostics::advice::{Finding, percent};
+use crate::diagnostics::advice::{Finding, percent, statements};
 use crate::diagnostics::measure::brin::forecast::Outlook;
 use crate::diagnostics::measure::workload::{Change, IndexFacts, Scan, Step, Workload};
 use crate::pg::statement::{Access, Bound};
@@ -16,11 +16,8 @@ const MIN_WASTE: f64 = 40.0;
 /// A walk has a fault if it passes this many times the rows that the planner expects.
 const MISJUDGED: f64 = 3.0;
 
-/// Upkeep or new settings have to save this share of the table.
+/// Upkeep has to save this share of the table.
 const SAVING: f64 = 0.03;
-
-/// The default range size, whose coarseness is no fault.
-const DEFAULT_SIZE: u64 = 128;
 
 /// The scans of one table: of itself, or alike ones of its partitions.
 pub struct Family<'a> {
@@ -137,7 +134,7 @@ impl<'a> Family<'a> {
     }
 
     /// A B-tree that gives the scan's rows in the order of some columns.
-    fn btree_ending_with(&self, last: &[i16]) -> Step {
+    fn btree_ending_with(&self, last: &[i16], predicate: Option<(String, f64)>) -> Step {
         let equal = self.main.node.restrictions.iter().filter(|it| it.bound == Bound::Equal);
         let mut columns = Vec::new();
         for name in
@@ -147,7 +144,26 @@ impl<'a> Family<'a> {
                 columns.push(name);
             }
         }
-        self.step(Change::Btree { columns }, None)
+        self.step(Change::Btree { columns, predicate }, None)
+    }
+
+    /// The conditions of the filter that only a partial index can keep in order, as SQL, and the
+    /// share of the rows that the planner expects to pass.
+    fn predicate(&self) -> Option<(String, f64)> {
+        let (node, quoted) = (&self.main.node, |column| text::quoted(self.name(column)));
+        let tests = node.tests.iter().map(|&(column, test)| test.replace("{}", &quoted(column)));
+        let comparisons = node.restrictions.iter().filter(|it| !it.is_indexed).filter_map(|it| {
+            let (column, value) = (quoted(it.column), statements::literal(it.constant()?)?);
+            match it.bound {
+                Bound::Among => Some(format!("{column} OPERATOR(pg_catalog.=) ANY ({value})")),
+                Bound::Unequal => Some(format!("{column} OPERATOR(pg_catalog.<>) {value}")),
+                _ => None,
+            }
+        });
+        let all = vec::collect(tests.chain(comparisons));
+        let share =
+            self.sum(|it| it.node.expected_rows) / self.sum(|it| self.workload.facts(it).rows());
+        (!all.is_empty()).then(|| (all.join(" AND "), share.min(1.0)))
     }
 
     /// It reads everything to sort it by a column that only BRIN indexes.
@@ -167,7 +183,7 @@ impl<'a> Family<'a> {
         let sentence = format!(
             "It read {pages:.0} pages to find the first {rows:.0} by {name}, as BRIN cannot give rows in order, where a B-tree that ends with {name} would read a few."
         );
-        found(Finding::LimitWalk, sentence, vec![self.btree_ending_with(&[column])])
+        found(Finding::LimitWalk, sentence, vec![self.btree_ending_with(&[column], None)])
     }
 
     /// It follows an index in order, and the rows that it wants lie far along that.
@@ -212,11 +228,9 @@ impl<'a> Family<'a> {
         );
         let has_prefix =
             node.restrictions.iter().any(|it| !it.is_indexed && it.bound == Bound::Equal);
-        found(
-            Finding::LimitWalk,
-            sentence,
-            Vec::from_iter(has_prefix.then(|| self.btree_ending_with(&keys))),
-        )
+        let whole = has_prefix.then(|| self.btree_ending_with(&keys, None));
+        let partial = self.predicate().map(|it| self.btree_ending_with(&keys, Some(it)));
+        found(Finding::LimitWalk, sentence, Vec::from_iter(whole.into_iter().chain(partial)))
     }
 
     /// The rows under a B-tree's entries are spread over the heap.
@@ -297,14 +311,12 @@ impl<'a> Family<'a> {
             Some((key, self.best_brin(key, |it| is_alone || it.pages_per_range == size)?))
         };
         let best = index.columns.iter().filter_map(best_for).min_by(|a, b| a.1.1.total_cmp(&b.1.1));
-        let coarseness = (2 * size.min(DEFAULT_SIZE) * self.scans.len() as u64) as f64;
-        let excess = if fresh > 0.8 * all { fresh } else { fresh - coarseness };
 
         let (name, mut steps) = (Relation::open(index.owner.1).bare_name(), Vec::new());
         if is_gain(now, fresh) {
             steps.extend([Change::Summarize, Change::Reindex].map(|it| self.step(it, Some(index))));
         }
-        if let Some((key, (outlook, then))) = best.filter(|it| is_gain(excess, 2.0 * it.1.1)) {
+        if let Some((key, (outlook, then))) = best.filter(|it| is_wasteful(fresh, it.1.1)) {
             let Outlook { class, pages_per_range, .. } = outlook;
             let sentence = format!(
                 "It read {now:.0} pages with {name} as it is, where {} with pages_per_range = {pages_per_range} would read {then:.0}.",
@@ -335,7 +347,7 @@ impl<'a> Family<'a> {
         }
         let needed = self.pages_needed();
         if now <= 0.8 * all
-            || all <= coarseness
+            || all <= (2 * size) as f64
             || !is_wasteful(now, needed)
             || self.main.node.access == Access::Sequential
         {
@@ -370,7 +382,9 @@ impl<'a> Family<'a> {
             "It read {read:.0} pages in sequence, as the planner overprices {}, which would read {then:.0}.",
             Relation::open(index.owner.1).bare_name()
         );
-        Some((found(Finding::PlannerOverprices, sentence, Vec::new())?, then))
+        let steps =
+            (!self.workload.facts(self.main).is_analysed).then(|| self.step(Change::Analyze, None));
+        Some((found(Finding::PlannerOverprices, sentence, Vec::from_iter(steps))?, then))
     }
 
     /// The same as [`sequential`](Self::sequential) for the conditions on one column, with the pages

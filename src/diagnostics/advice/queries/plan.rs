@@ -42,6 +42,7 @@ struct Chooser<'a> {
 /// A kind of step's finding, and its rank: the less work and disruption, the lower.
 fn kind(change: &Change) -> (Finding, u8) {
     match change {
+        Change::Analyze => (Finding::PlannerOverprices, 0),
         Change::Summarize => (Finding::BrinUnsummarized, 0),
         Change::Reindex => (Finding::BrinStale, 1),
         Change::Brin { .. } => (Finding::BrinCandidate, 2),
@@ -56,8 +57,11 @@ fn conflict(a: &Step, b: &Step) -> bool {
     let shares_index = a.indexes.iter().any(|it| b.indexes.contains(it));
     a.table == b.table
         && match (&a.change, &b.change) {
-            (Change::Cluster, Change::Cluster) => true,
-            (Change::Btree { columns: a }, Change::Btree { columns: b }) => a == b,
+            (Change::Cluster, Change::Cluster) | (Change::Analyze, Change::Analyze) => true,
+            (
+                Change::Btree { columns: a, predicate: p },
+                Change::Btree { columns: b, predicate: q },
+            ) => a == b && p.as_ref().map(|it| &it.0) == q.as_ref().map(|it| &it.0),
             (Change::Brin { column: a, .. }, Change::Brin { column: b, .. }) => a == b,
             (a, b) => shares_index && kind(a) == kind(b),
         }
@@ -92,7 +96,14 @@ pub fn advise(workload: &Workload, calls: &[f64]) -> Vec<Row> {
         }
     }
     let chooser = Chooser { workload, calls };
-    let chosen = chooser.choose(vec::collect(&candidates));
+    // A step on the indexes of several partitions is reported as one for each.
+    let parts = |step: &Step| match &step.indexes[..] {
+        [] => vec![step.clone()],
+        all => vec::collect(all.iter().map(|&it| Step { indexes: vec![it], ..step.clone() })),
+    };
+    let chosen =
+        vec::collect(chooser.choose(vec::collect(&candidates)).into_iter().flat_map(parts));
+    let chosen = vec::collect(&chosen);
 
     let (mut rows, mut before) = (Vec::new(), chooser.pages(&[]));
     for (at, &step) in chosen.iter().enumerate() {
@@ -108,7 +119,14 @@ pub fn advise(workload: &Workload, calls: &[f64]) -> Vec<Row> {
             let (helps, hurts) = (std::mem::take(&mut helps), std::mem::take(&mut hurts));
             vec::push(
                 &mut rows,
-                Row { relation: step.table, finding, pages, helps, hurts, statement },
+                Row {
+                    relation: step.indexes.first().map_or(step.table, |it| it.0),
+                    finding,
+                    pages,
+                    helps,
+                    hurts,
+                    statement,
+                },
             );
             pages[0] = pages[1];
         }

@@ -26,12 +26,6 @@ pub fn statements(workload: &Workload, step: &Step) -> Option<Vec<Statement>> {
             let owner = Table::indexed(owner);
             all.extend(change(workload, &Index::open(&owner, index), &step.change)?);
         }
-        if matches!(step.change, Change::Cluster) {
-            all.push(Statement {
-                sentence: "Bring the statistics and the visibility map up to date, which blocks neither reads nor writes.".into(),
-                ddl: statements::vacuum_analyze(&table.relation),
-            });
-        }
         Some(all)
     };
     attempt(None, write).ok()?
@@ -77,7 +71,11 @@ fn build(table: &Table, change: &Change) -> Option<Statement> {
                 ddl: statements::create_brin(&table.relation, &attribute, class, *pages_per_range),
             })
         }
-        Change::Btree { columns } => {
+        Change::Analyze => Some(Statement {
+sentence: "Gather statistics, without which the planner cannot tell that its indexes would serve. That blocks neither reads nor writes.".into(),
+ddl: statements::analyze(&table.relation),
+}),
+Change::Btree { columns, predicate } => {
             let attributes = table.attributes(Some(columns));
             if attributes.is_empty()
                 || attributes.iter().any(|it| it.order.is_none() || it.is_virtual())
@@ -86,15 +84,14 @@ fn build(table: &Table, change: &Change) -> Option<Statement> {
             }
             let width: usize =
                 attributes.iter().map(|it| table.relation.mean_width(it.number())).sum();
-            let pages =
-                table.rows() * (12 + width.next_multiple_of(8)) as f64 / 0.9 / BLOCK_SIZE as f64;
+            let pages = predicate.as_ref().map_or(1.0, |it| it.1) * table.rows() * (12 + width.next_multiple_of(8)) as f64 / 0.9 / BLOCK_SIZE as f64;
             let names = vec::collect(columns.iter().map(|it| text::quoted(it))).join(", ");
             let cost = cost_of_building(table, Method::BTree, pages);
             Some(Statement {
                 sentence: format!(
                     "Build a B-tree on ({names}), which leads straight to the first rows in order. {cost}"
                 ),
-                ddl: statements::create_btree(&table.relation, columns),
+                ddl: statements::create_btree(&table.relation, columns, predicate.as_ref().map(|it| &*it.0)),
             })
         }
         _ => None,
@@ -149,10 +146,12 @@ fn change(workload: &Workload, index: &Index, change: &Change) -> Option<Vec<Sta
                 sentence: format!(
                     "Put the table in the order of {name}. CLUSTER blocks reads and writes while it runs and needs {space} of free disk, where pg_repack does the same with only brief locks. The order will decay as rows are added and updated.{others}"
                 ),
-                ddl: statements::cluster(&table.relation, &index.relation),
-            }]
+                ddl: statements::cluster(&table.relation, &index.relation), }, Statement {
+sentence: "Bring the statistics and the visibility map up to date, which blocks neither reads nor writes.".into(),
+ddl: statements::vacuum_analyze(&table.relation),
+}]
         }
-        Change::Brin { .. } | Change::Btree { .. } => return None,
+        Change::Analyze | Change::Brin { .. } | Change::Btree { .. } => return None,
     })
 }
 

@@ -145,6 +145,7 @@ impl Request<'_> {
                     high = high.min(keys[0].saturating_sub(is_strict.into()))
                 }
                 Bound::Equal | Bound::Among => points = Some(keys),
+                Bound::Unequal => {}
             }
         }
         let Some(mut points) = points else { return vec![[low, high]] };

@@ -13,6 +13,7 @@ pub struct HeapFacts {
     pub table: Oid,
     pub pages: f64,
     pub rows_per_page: f64,
+    pub is_analysed: bool,
     /// The name of each column, dropped ones included.
     pub(super) names: Vec<String>,
     /// The valid ones.
@@ -60,6 +61,7 @@ impl HeapFacts {
             pages: heap.pages() as f64,
             rows_per_page: rows_per_page(&named, &heap).max(1.0),
             names: vec::collect(heap.columns().map(|it| name_text(&it.attname))),
+            is_analysed: heap.is_analysed(),
             indexes: Vec::new(),
         };
         let of_table = named.indexes();

@@ -12,12 +12,12 @@ mod predict;
 use std::cell::OnceCell;
 
 use hashbrown::HashMap;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::brin::forecast::{Forecast, Request, forecast};
 use crate::diagnostics::access::{Attribute, Class, Heap, Index, Method, Table};
 use crate::pg::relation::is_within;
-use crate::pg::statement::{Access, ScanNode, Statement, Trace};
+use crate::pg::statement::{Access, Bound, ScanNode, Statement, Trace};
 use crate::pg::{self, Context, Snapshot, attempt, vec};
 pub use facts::{HeapFacts, IndexFacts};
 pub use orders::Orders;
@@ -34,6 +34,8 @@ pub struct Scan<'m> {
     pub trace: Trace,
     /// The table that the query named: the heap, or one that it is a partition of.
     pub table: Oid,
+    /// The same, or a table that the heap inherits from.
+    pub parent: Oid,
     /// Whether the caller's own `SELECT` could tell what it read.
     pub is_visible: bool,
 }
@@ -77,20 +79,22 @@ impl<'m> Workload<'m> {
         let mut scans: Vec<Scan> = Vec::new();
         for (query, statement) in statements.iter().enumerate() {
             // What one query sets is not to reach the next.
-            let (nodes, traces, mut named) =
+            let (nodes, traces, named) =
                 pg::with_settings(&[], || Snapshot::with(|_| statement.run()));
-            named.retain(|&it| pg::relation::kind_of(it) == b'p');
-            let first = scans.len();
+            let (parents, first, mut hides_something) = (parents_among(&named), scans.len(), false);
             for (node, trace) in nodes.into_iter().zip(traces) {
-                // A table comes before its partitions in the range table.
-                let table =
-                    named.iter().copied().find(|&it| is_within(node.heap, it)).unwrap_or(node.heap);
-                let is_visible = attempt(None, || is_visible(table, &node)).unwrap_or(false);
-                let number = scans.len();
-                vec::push(&mut scans, Scan { number, query, node, trace, table, is_visible });
+                let parent = parents.get(&node.heap).copied().unwrap_or(node.heap);
+                let table = if is_within(node.heap, parent) { parent } else { node.heap };
+                let shown = attempt(None, || shows_everything(table, &node)).ok().flatten();
+                hides_something |= shown != Some(true);
+                let (number, is_visible) = (scans.len(), shown.is_some());
+                vec::push(
+                    &mut scans,
+                    Scan { number, query, node, trace, table, parent, is_visible },
+                );
             }
-            // A scan that a hidden table's rows steer, or can cut short, would tell of those.
-            if scans[first..].iter().any(|it| !it.is_visible) {
+            // A scan that hidden rows or columns steer, or can cut short, would tell of those.
+            if hides_something {
                 for scan in &mut scans[first..] {
                     scan.is_visible &= !scan.node.has_parameters
                         && scan.trace.passes == 1
@@ -131,7 +135,7 @@ impl<'m> Workload<'m> {
             let index =
                 self.index_of(scan).map(|it| (it.names.clone(), it.method == Some(Method::Brin)));
             let key =
-                (scan.query, scan.node.family, scan.table, scan.node.name, index, scan.is_visible);
+                (scan.query, scan.node.family, scan.parent, scan.node.name, index, scan.is_visible);
             let at = *known.entry(key).or_insert(all.len());
             all.resize_with(all.len().max(at + 1), Vec::new);
             vec::push(&mut all[at], scan);
@@ -218,7 +222,11 @@ impl<'m> Workload<'m> {
     }
 
     fn request<'a>(&'a self, scan: &'a Scan<'m>, column: i16) -> Option<Request<'a>> {
-        let own = scan.node.restrictions.iter().filter(|it| it.column == column);
+        let own = scan
+            .node
+            .restrictions
+            .iter()
+            .filter(|it| it.column == column && it.bound != Bound::Unequal);
         let bounds = vec::collect(own.filter_map(|it| Some((it.bound, it.values(self.memory)?))));
         // Only the first pass's bounds are known, and those of the others may differ.
         let is_steady = scan.trace.passes == 1 || !scan.node.has_parameters;
@@ -227,9 +235,23 @@ impl<'m> Workload<'m> {
     }
 }
 
-/// Raises an error, or says no, unless the caller could select what a scan looked at from the
-/// table itself.
-fn is_visible(table: Oid, scan: &ScanNode) -> bool {
+/// For each table that has a parent among these relations, the first such parent.
+fn parents_among(named: &[Oid]) -> HashMap<Oid, Oid> {
+    let mut parents = HashMap::new();
+    // A table comes before its partitions and children in the range table.
+    for &table in named.iter().filter(|&&it| matches!(pg::relation::kind_of(it), b'r' | b'p')) {
+        if !parents.contains_key(&table) {
+            for child in pg::relation::inheritors(table, pg_sys::NoLock as _) {
+                parents.entry(child).or_insert(table);
+            }
+        }
+    }
+    parents
+}
+
+/// Whether the caller may read all of a scan's table. This raises an error, or gives `None`, unless
+/// the caller could select what the scan looked at from the table itself.
+fn shows_everything(table: Oid, scan: &ScanNode) -> Option<bool> {
     let (table, heap) = (Table::part(table, &[scan.heap]), pg::Relation::open(scan.heap));
     table.refuse_policies();
     let mut used = scan.columns.clone();
@@ -244,5 +266,5 @@ fn is_visible(table: Oid, scan: &ScanNode) -> bool {
     let is_used = |number: i16| used.contains(&number) || used.contains(&0);
     let columns = heap.columns().filter(|it| !it.attisdropped && is_used(it.attnum));
     table.attributes(Some(&vec::collect(columns.map(|it| pg::relation::name_text(&it.attname)))));
-    table.read(|heaps| !heaps.is_empty())
+    table.read(|heaps| heaps.first().map(Heap::shows_everything))
 }

@@ -16,6 +16,7 @@ const IN_ORDER: f64 = 0.95;
 
 #[derive(Clone)]
 pub enum Change {
+    Analyze,
     Summarize,
     Reindex,
     /// A copy of a BRIN index with other settings takes its place.
@@ -31,6 +32,8 @@ pub enum Change {
     },
     Btree {
         columns: Vec<String>,
+        /// The `WHERE` of a partial index, and the share of the rows that meet it.
+        predicate: Option<(String, f64)>,
     },
     Cluster,
 }
@@ -43,6 +46,12 @@ pub struct Step {
     /// What it changes, unless it builds something new: a table and its index, or one on each of
     /// several partitions.
     pub indexes: Vec<(Oid, Oid)>,
+}
+
+impl Step {
+    fn touches(&self, heap: &HeapFacts) -> bool {
+        self.table == heap.table || self.indexes.iter().any(|it| it.0 == heap.oid)
+    }
 }
 
 /// A heap, after the steps.
@@ -111,7 +120,7 @@ impl Workload<'_> {
     pub fn predict(&self, query: usize, steps: &[&Step]) -> f64 {
         let scans = vec::collect(self.scans.iter().filter(|it| it.query == query));
         let measured = || scans.iter().copied().filter(|it| it.is_measured());
-        if !measured().any(|scan| steps.iter().any(|step| step.table == scan.table)) {
+        if !measured().any(|scan| steps.iter().any(|step| step.touches(self.facts(scan)))) {
             return measured().map(|it| it.trace.buffers as f64).sum();
         }
         let mut heaps: hashbrown::HashMap<Oid, (After, usize)> = hashbrown::HashMap::new();
@@ -166,7 +175,7 @@ impl Workload<'_> {
 
 impl<'a> After<'a> {
     fn new(workload: &'a Workload<'a>, facts: &'a HeapFacts, steps: &[&'a Step]) -> Self {
-        let steps = vec::collect(steps.iter().copied().filter(|it| it.table == facts.table));
+        let steps = vec::collect(steps.iter().copied().filter(|it| it.touches(facts)));
         let clusters = steps.iter().filter(|it| matches!(it.change, Change::Cluster));
         let owners = vec::collect(clusters.flat_map(|it| &it.indexes));
         let clustered_by = facts.indexes.iter().find(|it| owners.contains(&&it.owner));
@@ -192,11 +201,14 @@ impl<'a> After<'a> {
         let (oid, heap) = (new_oid(step), self.facts.oid);
         let Change::Brin { column, class, pages_per_range } = &self.steps[step].change else {
             let Btree { columns, per_leaf, height } = self.btree(oid)?;
-            let pages = (self.facts.rows() / per_leaf) as u32 + 2;
+            let (predicate, entries) = self.predicate(oid);
+            let pages = (entries / per_leaf) as u32 + 2;
             return Some(NewIndex {
                 oid,
                 heap,
                 columns,
+                predicate,
+                entries,
                 pages_per_range: None,
                 pages,
                 height: height as i32,
@@ -212,6 +224,8 @@ impl<'a> After<'a> {
             oid,
             heap,
             columns: vec![column],
+            predicate: None,
+            entries: self.facts.rows(),
             pages_per_range: Some(*pages_per_range),
             pages,
             height: 0,
@@ -231,6 +245,36 @@ impl<'a> After<'a> {
         (0..self.steps.len()).find(|&at| new_oid(at) == index).map(|at| &self.steps[at].change)
     }
 
+    /// The `WHERE` of a new index, and how many entries it has.
+    fn predicate(&self, index: Oid) -> (Option<String>, f64) {
+        match self.new_change(index) {
+            Some(Change::Btree { predicate: Some((sql, share)), .. }) => {
+                (Some(sql.clone()), share * self.facts.rows())
+            }
+            _ => (None, self.facts.rows()),
+        }
+    }
+
+    /// The fewest buffers that an index on a column in physical order would take in place of a
+    /// sequential scan. With statistics, the planner trusts such an index.
+    fn once_analysed(&self, old: &Scan) -> Option<f64> {
+        let pages = |index: &IndexFacts| {
+            let lead = Some(index.columns[0])
+                .filter(|&it| index.is_whole && self.correlation(it).abs() >= IN_ORDER)?;
+            let Some(btree) = self.btree(index.oid) else {
+                return self.by_brin(old, index.oid, false);
+            };
+            let forecast = self.workload.forecast(old, lead)?;
+            Some(btree.height + 1.0 + forecast.rows / btree.per_leaf + forecast.pages)
+        };
+        self.facts
+            .indexes
+            .iter()
+            .filter_map(pages)
+            .filter(|&it| it < self.facts.pages / 4.0)
+            .reduce(f64::min)
+    }
+
     fn btree(&self, index: Oid) -> Option<Btree> {
         let rows = self.facts.rows();
         if let Some(own) = self.facts.index(index).filter(|it| it.method == Some(Method::BTree)) {
@@ -240,13 +284,13 @@ impl<'a> After<'a> {
                 rows,
             ));
         }
-        let Change::Btree { columns } = self.new_change(index)? else { return None };
+        let Change::Btree { columns, .. } = self.new_change(index)? else { return None };
         let columns = columns.iter().map(|it| self.facts.column(it)).collect::<Option<Vec<_>>>()?;
         let heap = Relation::open(self.facts.oid);
         let width: usize = columns.iter().map(|&it| heap.mean_width(it)).sum();
         // An entry has a line pointer and a header, and a leaf is filled to nine tenths.
         let per_leaf = 0.9 * BLOCK_SIZE as f64 / (12 + width.next_multiple_of(8)) as f64;
-        Some(Btree::new(columns, per_leaf, rows))
+        Some(Btree::new(columns, per_leaf, self.predicate(index).1))
     }
 
     /// The buffers of the scan `new`, which takes the place of `old`.
@@ -261,7 +305,13 @@ impl<'a> After<'a> {
             if new.has_parameters || !old.node.is_probe { old.trace.passes as f64 } else { 1.0 };
         let is_unchanged = is_same && self.clustered_by.is_none();
         let Some(index) = new.access.index() else {
-            return if is_unchanged { before } else { passes * self.facts.pages };
+            let analyses = !self.facts.is_analysed
+                && self.steps.iter().any(|it| matches!(it.change, Change::Analyze));
+            return match analyses.then(|| self.once_analysed(old)).flatten() {
+                Some(pages) => passes * pages,
+                None if is_unchanged => before,
+                None => passes * self.facts.pages,
+            };
         };
         match self.btree(index) {
             Some(_) if is_unchanged => before,
@@ -354,7 +404,10 @@ impl<'a> After<'a> {
                 old.trace.examined.rows as f64
             }
             None => self.matching(scan),
-            Some(_) if was_walk && !new.has_filter => returned,
+            // It walks a part of what the old scan did, in the same order.
+            Some(_) if was_walk && (!new.has_filter || scan.is_fixed(scan.btree.columns[0])) => {
+                returned
+            }
             Some(wanted) if !new.has_filter => wanted.min(returned),
             Some(wanted) => {
                 let lead = scan.btree.columns[0];
@@ -381,7 +434,7 @@ impl<'a> After<'a> {
         }
         let is_in_order = |column: i16| self.correlation(column).abs() >= IN_ORDER;
         let Some(by) = self.clustered_by else {
-            if limit(&old.node).is_some() && limit(new).is_some() && !new.has_filter {
+            if limit(&old.node).is_some() && limit(new).is_some() && rows == returned.rows as f64 {
                 // They are the same rows, in the same order.
                 return returned.switches as f64;
             }
