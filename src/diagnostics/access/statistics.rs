@@ -53,11 +53,13 @@ pub struct Distribution<'m> {
 impl Relation {
     /// Whether any column has statistics.
     pub fn is_analysed(&self) -> bool {
+        self.columns().any(|it| self.has_statistics(it.attnum))
+    }
+
+    pub fn has_statistics(&self, column: i16) -> bool {
         let (oid, none) = (self.oid().into(), Datum::null());
         // SAFETY: the cache's keys are an OID, a column's number and a boolean.
-        self.columns().any(|it| unsafe {
-            pg_sys::SearchSysCacheExists(CACHE, oid, it.attnum.into(), false.into(), none)
-        })
+        unsafe { pg_sys::SearchSysCacheExists(CACHE, oid, column.into(), false.into(), none) }
     }
 }
 

@@ -13,6 +13,7 @@ pub struct HeapFacts {
     pub table: Oid,
     pub pages: f64,
     pub rows_per_page: f64,
+    /// Whether each indexed column has statistics.
     pub is_analysed: bool,
     /// The name of each column, dropped ones included.
     pub(super) names: Vec<String>,
@@ -61,13 +62,14 @@ impl HeapFacts {
             pages: heap.pages() as f64,
             rows_per_page: rows_per_page(&named, &heap).max(1.0),
             names: vec::collect(heap.columns().map(|it| name_text(&it.attname))),
-            is_analysed: heap.is_analysed(),
+            is_analysed: true,
             indexes: Vec::new(),
         };
         let of_table = named.indexes();
         for own in Definition::all_of(&heap).into_iter().filter(|it| it.is_valid) {
             let whole = of_table.iter().find(|it| is_within(own.oid, it.oid));
             let owner = whole.map_or((oid, own.oid), |it| (table, it.oid));
+            facts.is_analysed &= own.columns.iter().all(|&it| it == 0 || heap.has_statistics(it));
             let is_brin = own.method == Some(Method::Brin);
             let index = IndexFacts {
                 oid: own.oid,
