@@ -58,9 +58,9 @@ def accuracy(report: Report, tables: Tables) -> None:
     *shares, pages = figure.subplots(1, 3)
     for axes, (name, found) in zip(shares, points.items(), strict=True):
         misses = [(abs(value - real.heap), error + real.error) for value, error, real in found]
-        near = sum(miss <= 0.05 for miss, _ in misses) / len(found)
+        near = sum(real.miss(value) <= 0.25 for value, _, real in found) / len(found)
         covered = sum(miss <= error + 1e-9 for miss, error in misses) / len(found)
-        report.target("advice", f"`{name}`: share of tables within 0.05", near, least=0.95)
+        report.target("advice", f"`{name}`: share of tables within 25%", near, least=0.95)
         report.target("advice", f"`{name}`: share whose intervals overlap", covered, least=0.95)
         values, errors, reals = zip(*found, strict=True)
         axes.errorbar([real.heap for real in reals], values, yerr=errors, fmt=".", elinewidth=0.5)
@@ -74,7 +74,7 @@ def accuracy(report: Report, tables: Tables) -> None:
     for axes in [*shares, pages]:
         axes.axline((1, 1), (2, 2), color="grey", linewidth=0.5)
     for axes in shares:
-        axes.set(xlim=(-0.02, 1.05), ylim=(-0.02, 1.05))
+        axes.set(xscale="log", yscale="log", xlim=(1e-5, 1.5), ylim=(1e-5, 1.5))
     figure.savefig(report.plot("advice"), dpi=80)
 
 
@@ -116,6 +116,11 @@ def daily(report: Report, tables: Tables) -> None:
                           100000 * random(), random() FROM {series(rows)};
                    CREATE INDEX ON events (id); CREATE INDEX ON events (customer);
                    CREATE INDEX ON events USING brin (at)""")
+        # The report measures only the B-trees that are in use.
+        for at in range(20):
+            db.run(f"""SELECT max(amount) FROM events WHERE id BETWEEN {at} AND {at} + 500;
+                       SELECT max(amount) FROM events WHERE customer BETWEEN {at} AND {at} + 500""")
+        db.run("SELECT pg_stat_force_next_flush()")
         analyze, ours = seconds(
             lambda: db.run("ANALYZE events"), lambda: db.run("SELECT sortedness_report()")
         )

@@ -17,10 +17,12 @@ def test_an_advised_index_reads_what_was_predicted(db, case):
     before = real_reads(db, wheres[:8], forced=False)
     db.run(advice["ddl"] or corpus.brin(advice["opclass"], advice["pages_per_range"]))
     real = real_reads(db, wheres)
-    assert advice["read_fraction"] == pytest.approx(real.heap, abs=0.05 + real.error)
+    assert real.miss(advice["read_fraction"]) <= 0.25
+    if case.layout in ["sorted", "descending"] and case.type not in ["int8range", "inet"]:
+        assert advice["ddl"]
     if advice["ddl"]:
         assert real.total < 0.5
-        assert real_reads(db, wheres[:8], forced=False).total <= before.total
+        assert real_reads(db, wheres[:8], forced=False).total < 0.6 * before.total
         assert db.records(sql, [case.fraction])[0]["ddl"] is None
 
 
@@ -31,7 +33,7 @@ def test_fixes_never_read_more_and_come_to_an_end(db, case):
     sql = "SELECT * FROM brin_health(to_regclass('i'), %s)"
     real = real_reads(db, wheres)
     health = db.records(sql, [case.fraction])
-    assert health[0]["read_fraction"] == pytest.approx(real.heap, abs=0.05 + real.error)
+    assert real.miss(health[0]["read_fraction"]) <= 0.25
     reads = [real_reads(db, wheres[:16]).total]
     while health and health[0]["ddl"]:
         db.run(health[0]["ddl"])
@@ -56,11 +58,15 @@ def test_heap_pages_match_brute_force(db, case):
 @pytest.mark.parametrize("case", CASES[: len(corpus.LAYOUTS)], ids=str)
 def test_following_the_report_leaves_no_statement_to_run(db, case):
     case.create(db, corpus.brin("", 8))
-    for _ in range(4):
-        statements = db.rows("SELECT DISTINCT ddl FROM sortedness_report(0) WHERE ddl IS NOT NULL")
-        for (ddl,) in statements:
-            db.run(ddl)
-    assert statements == []
+    wheres = conditions(db)[:16]
+    sql = "SELECT ddl FROM sortedness_report(0) WHERE ddl IS NOT NULL"
+    before, statements = real_reads(db, wheres, forced=False), db.rows(sql)
+    # The last third of the rows came after the index, so it needs upkeep unless it is useless.
+    assert statements or case.layout == "random" or case.type in ["int8range", "inet"]
+    for (ddl,) in statements:
+        db.run(ddl)
+    assert db.rows(sql) == []
+    assert real_reads(db, wheres, forced=False).total <= before.total
 
 
 def test_a_healthy_database_has_no_findings(db):

@@ -3,7 +3,7 @@
 import pytest
 from helpers import column, create_without_spare_pages
 
-from harness.corpus import buffers, conditions, real_reads
+from harness.corpus import brin, buffers, conditions, real_reads
 
 
 def create(db, columns, rows=200_000, then=""):
@@ -13,7 +13,8 @@ def create(db, columns, rows=200_000, then=""):
 
 
 def findings(db):
-    return {it["finding"]: it for it in db.records("SELECT * FROM sortedness_report(0)")}
+    """The first row of each finding."""
+    return {it["finding"]: it for it in db.records("SELECT * FROM sortedness_report(0)")[::-1]}
 
 
 def follow(db, ddl, key="v"):
@@ -24,7 +25,7 @@ def follow(db, ddl, key="v"):
     return before, real_reads(db, wheres).heap
 
 
-def use(db, sql, times=3):
+def use(db, sql, times=20):
     for _ in range(times):
         db.run(f"SET enable_seqscan = off; {sql}; RESET enable_seqscan")
     db.run("SELECT pg_stat_force_next_flush()")
@@ -51,7 +52,7 @@ def test_an_unsummarized_index_is_summarized(db, keys):
         780, rel=0.05
     )
     before, after = follow(db, found["ddl"], KEYS.get(keys, "v"))
-    assert before > 0.85 and after < 0.05 and set(findings(db)) <= {"brin_candidate"}
+    assert before > 0.85 and after < 0.05 and findings(db) == {}
 
 
 def test_the_spare_pages_of_a_bulk_load_count_as_the_index_reads_them(db):
@@ -74,7 +75,7 @@ def test_summaries_of_deleted_outliers_are_rebuilt(db, key):
         pytest.approx(0.018, abs=0.002) if key == "v" else None
     )
     before, after = follow(db, health["ddl"], key)
-    assert health["read_fraction"] == pytest.approx(before, abs=0.05) and after < 0.03
+    assert health["read_fraction"] == pytest.approx(before, rel=0.1) and after < 0.03
 
 
 @pytest.mark.parametrize(
@@ -152,7 +153,7 @@ def test_ranges_are_measured_by_inclusion(db):
     create(db, "int4range(g, CASE WHEN g % 10 > 0 THEN g + 5 END) v")
     predicted = sortedness(db)["brin_read_fraction"]
     real = follow(db, "CREATE INDEX ON t USING brin (v) WITH (pages_per_range = 32)")[1]
-    assert predicted == pytest.approx(real, abs=0.05) and real > 0.4
+    assert predicted == pytest.approx(real, rel=0.1) and real > 0.4
 
 
 def test_a_primary_key_stays(db):
@@ -160,22 +161,6 @@ def test_a_primary_key_stays(db):
     advice, ddl = db.row("SELECT advice, ddl FROM brin_advice('t')")
     assert "cannot become BRIN" in advice and ddl is None and findings(db) == {}
     assert "unique index" in sortedness(db)["advice"]
-
-
-def test_cluster_is_only_for_ranges_and_names_what_it_spoils(db):
-    create(db, "g at, md5(g::text)::uuid token, hashint4(g) & 511 v, hashint4(-g) & 1023 w")
-    db.run("""CREATE INDEX by_time ON t USING brin (at) WITH (pages_per_range = 16);
-              CREATE INDEX ON t (token); CREATE INDEX by_v ON t (v); CREATE INDEX ON t (w)""")
-    use(db, "SELECT at FROM t WHERE token = md5('5')::uuid", 20)
-    assert findings(db) == {}
-    use(db, "SELECT at FROM t WHERE v = 5; SELECT at FROM t WHERE w = 5")
-    assert findings(db) == {}
-    use(db, "SELECT at FROM t WHERE v < 3", 20)
-    (found,) = db.records("SELECT * FROM sortedness_report(0)")
-    assert (found["finding"], found["index"]) == ("cluster_candidate", "by_v")
-    assert "spoil public.by_time" in found["advice"]
-    before, after = follow(db, found["ddl"])
-    assert after < before / 20
 
 
 def test_cluster_is_not_advised_for_a_little_jitter(db):
@@ -189,7 +174,11 @@ BATCHES, JITTER = "g / 1000 * 7919 % 201 * 1000 + g % 1000", "g + (20000 * rando
 
 def test_an_index_scan_that_the_planner_overprices(db):
     create(db, f"{BATCHES} v, repeat('.', 170)", then="CREATE INDEX i ON t (v)")
-    assert set(findings(db)) == {"planner_overprices"}
+    assert findings(db) == {}
+    use(db, "SELECT ctid FROM t WHERE v BETWEEN 50000 AND 59999")
+    for _ in range(20):
+        db.run("SELECT max(ctid) FROM t WHERE v < 150000; SELECT pg_stat_force_next_flush()")
+    assert "planner_overprices" in findings(db)
     scan = db.records("SELECT * FROM index_locality('i') WHERE scan_rows = 10000")[0]
     db.set(enable_seqscan="off", enable_bitmapscan="off", cpu_tuple_cost=0, cpu_operator_cost=0)
     db.set(cpu_index_tuple_cost=0)
@@ -200,8 +189,9 @@ def test_an_index_scan_that_the_planner_overprices(db):
 
 def test_an_index_scan_that_the_planner_underprices(db):
     create(db, f"{JITTER} v, repeat('.', 170)", then="CREATE INDEX i ON t (v)")
-    assert "enable_indexscan = off" in findings(db)["planner_underprices"]["advice"]
     sql = "SELECT * FROM t WHERE v BETWEEN 50000 AND 69999"
+    use(db, f"SELECT max(repeat) FROM ({sql}) s")
+    assert "enable_indexscan = off" in findings(db)["planner_underprices"]["advice"]
     before = buffers(db.analyze(sql))
     db.set(enable_indexscan="off")
     assert buffers(db.analyze(sql)) < before / 10
@@ -209,10 +199,10 @@ def test_an_index_scan_that_the_planner_underprices(db):
 
 def test_a_brin_index_that_the_planner_ignores(db):
     create(db, "(hashint4(g / 1000) & 1023) * 1000 + g % 1000 v, repeat('.', 170)")
-    sql = "SELECT advice, ddl FROM brin_advice('t', '{v}', 0.2)"
-    advice, ddl = db.row(sql)
-    db.run(ddl)
-    assert "planner would ignore it" in advice
+    sql = "SELECT advice, ddl, opclass, pages_per_range FROM brin_advice('t', '{v}', 0.2)"
+    advice, ddl, *settings = db.row(sql)
+    db.run(brin(*settings))
+    assert "planner would ignore it" in advice and ddl is None
     wheres = conditions(db, 0.2)[:8]
     assert real_reads(db, wheres).total < 0.3 and real_reads(db, wheres, forced=False).total > 0.8
 

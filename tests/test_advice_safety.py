@@ -68,6 +68,11 @@ def unmeasured(db, call=REPORT):
     )
 
 
+def scan(db, table):
+    """The report looks at a table's columns only if it gets sequential scans."""
+    db.run(f"SELECT count(*) FROM {table};" * 15 + "SELECT pg_stat_force_next_flush()")
+
+
 def set_policy(db, user, condition):
     db.run(f"""ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING ({condition});
                GRANT SELECT ON ALL TABLES IN SCHEMA public TO {user}; SET ROLE {user}""")
@@ -255,6 +260,7 @@ def test_a_timeout_and_a_cancel_are_passed_on(db, user, call):
 
 def test_the_report_passes_on_a_timeout(db):
     db.run("CREATE TABLE large AS SELECT random() v FROM generate_series(1, 500000)")
+    scan(db, "large")
     db.run("BEGIN; SET LOCAL statement_timeout = 10")
     with raises("57014", "statement timeout"):
         db.run(f"SELECT {REPORT}")
@@ -279,6 +285,7 @@ def test_a_timeout_is_not_mistaken_for_a_lock(cluster, database, db):
 @pytest.mark.heavy
 def test_the_report_runs_no_policy(db, user):
     db.run("CREATE TABLE u WITH (fillfactor = 10) AS TABLE t; ANALYZE u")
+    scan(db, "u")
     set_policy(db, user, "1 / (v - 3000) < 9")
     assert unmeasured(db) == {("t", None, "No grant")}
     assert "u" in column(db, f"SELECT relation::text FROM {REPORT} WHERE ddl IS NOT NULL")
@@ -341,9 +348,10 @@ def test_the_ddl_for_odd_names_runs(db, name, partitioned):
                CREATE INDEX {index} ON {odd} USING brin (n) WITH (pages_per_range = 2);
                INSERT INTO {odd} SELECT v, v FROM t; DROP TABLE t; ANALYZE {odd}""")
     found = dict(db.rows(f"SELECT finding, ddl FROM {REPORT}"))
-    assert set(found) == {"brin_candidate", "brin_unsummarized"}
+    assert set(found) == {"brin_unsummarized"}
+    build = db.rows("SELECT ddl FROM brin_advice(%s::regclass)", [odd])[0][0]
     db.set(standard_conforming_strings="off")
-    for ddl in found.values():
+    for ddl in [*found.values(), build]:
         db.run(ddl)
     assert db.rows(f"SELECT * FROM {REPORT}") == []
 

@@ -66,14 +66,14 @@ INDEX = "CREATE INDEX i ON own.t USING brin (v) WITH (pages_per_range = 2)"
 FILL = "INSERT INTO own.t SELECT {} FROM generate_series(1, 30000) g"
 SORTED, OUTLIERS = FILL.format("g"), FILL.format("CASE WHEN g % 100 = 0 THEN -g ELSE g END")
 SCATTERED, ANALYZE = FILL.format("hashint4(g) & 63"), "ANALYZE own.t"
-SCANS = """SET enable_seqscan = off; SELECT max(pad) FROM own.t WHERE v = 5; RESET enable_seqscan;
-           SELECT pg_stat_force_next_flush()"""
+QUERIES_RUN = "SELECT max(pad) FROM own.t WHERE v = 5;" * 15 + "SELECT pg_stat_force_next_flush()"
+SCANS = f"SET enable_seqscan = off; {QUERIES_RUN}; RESET enable_seqscan"
 FINDINGS = {
     "brin_unsummarized": [INDEX, SORTED, ANALYZE],
     "brin_stale": [OUTLIERS, INDEX, "DELETE FROM own.t WHERE v < 0", "VACUUM ANALYZE own.t"],
     "brin_wrong_settings": [OUTLIERS, INDEX, ANALYZE],
     "brin_useless": [FILL.format("hashint4(g)"), INDEX.replace("= 2", "= 32"), ANALYZE],
-    "brin_candidate": [SORTED, ANALYZE],
+    "brin_candidate": [SORTED, ANALYZE, QUERIES_RUN],
     "cluster_candidate": [SCATTERED, "CREATE INDEX i ON own.t (v)", ANALYZE, SCANS],
     "planner_overprices": [SORTED, INDEX],
 }

@@ -107,6 +107,30 @@ pub fn qualified_collation_name(collation: Oid) -> Option<String> {
     }
 }
 
+/// The name of the column whose value alone prunes a table's partitions, and whether it does so
+/// by a hash, which serves only equality.
+pub fn partition_column(table: Oid) -> Option<(String, bool)> {
+    /// The first columns of `pg_partitioned_table`, for which pgrx has no binding.
+    #[repr(C)]
+    struct Row {
+        _table: Oid,
+        strategy: u8,
+        keys: i16,
+        _default: Oid,
+        _vector_header: [i32; 6],
+        first: i16,
+    }
+    let cache = pg_sys::SysCacheIdentifier::PARTRELID as i32;
+    // SAFETY: the cache's key is an OID, and its rows start with those columns and have at least
+    // one key. A name is a C string, or null for the number of an expression.
+    unsafe {
+        let (is_hash, keys, first) =
+            cached(cache, table, |it: &Row| (it.strategy == b'h', it.keys, it.first))?;
+        let name = pg_sys::get_attname(table, first, true);
+        (!name.is_null() && (keys == 1 || !is_hash)).then(|| (text::from_c(name), is_hash))
+    }
+}
+
 /// What `read` makes of a row of a system cache.
 ///
 /// # Safety

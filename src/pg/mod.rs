@@ -41,7 +41,8 @@ pub(crate) use call::sql_function;
 pub use catalog::{
     argument_types, base_type, class_name, comparison, default_order, find_function, find_row,
     function_name, function_of_operator, functions_of, has_immutable_input, is_distributed,
-    is_shard, own_symbol, partial_functions_of, qualified_collation_name, transitions_of,
+    is_shard, own_symbol, partial_functions_of, partition_column, qualified_collation_name,
+    transitions_of,
 };
 pub use caught::reserve_memory;
 pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll};

@@ -41,6 +41,8 @@ pub enum Counter {
     Scans,
     /// The rows or entries that those scans read.
     Returned,
+    /// Heap rows fetched by an index's plain scans, or by a table's bitmap scans.
+    Fetched,
     HotUpdates,
 }
 
@@ -212,6 +214,7 @@ impl Relation {
         let function = match counter {
             Counter::Scans => pg_sys::pg_stat_get_numscans,
             Counter::Returned => pg_sys::pg_stat_get_tuples_returned,
+            Counter::Fetched => pg_sys::pg_stat_get_tuples_fetched,
             Counter::HotUpdates => pg_sys::pg_stat_get_tuples_hot_updated,
         };
         // SAFETY: each function takes an OID, and returns a `bigint`.
@@ -314,17 +317,21 @@ pub fn table_of(index: Oid) -> Option<Oid> {
     Some(unsafe { pg_sys::IndexGetRelation(index, true) }).filter(|&it| it != Oid::INVALID)
 }
 
-/// The size of a relation, without waiting for its lock or keeping it. `None` if it is locked, and
-/// `Some(None)` if it is gone.
+/// The size of a relation, without waiting for its lock or keeping it. `None` if it is locked or
+/// has no file on this standby, and `Some(None)` if it is gone.
 pub fn try_pages(oid: Oid) -> Option<Option<u64>> {
     // SAFETY: any OID may be locked. The lock is taken here and again to open the relation, which
     // is closed before both are released.
     unsafe {
-        pg_sys::ConditionalLockRelationOid(oid, ACCESS_SHARE).then(|| {
-            let pages = Relation::try_open(oid).map(|open| open.pages());
-            (0..2).for_each(|_| pg_sys::UnlockRelationOid(oid, ACCESS_SHARE));
-            pages
-        })
+        if !pg_sys::ConditionalLockRelationOid(oid, ACCESS_SHARE) {
+            return None;
+        }
+        let pages = match Relation::try_open(oid) {
+            Some(open) if open.is_lost_in_recovery() => None,
+            open => Some(open.map(|it| it.pages())),
+        };
+        (0..2).for_each(|_| pg_sys::UnlockRelationOid(oid, ACCESS_SHARE));
+        pages
     }
 }
 
@@ -336,9 +343,13 @@ pub fn inheritors(table: Oid, lock: LOCKMODE) -> Vec<Oid> {
 
 /// Whether a table or index is `whole`, or one of its partitions at any depth.
 pub fn is_within(part: Oid, whole: Oid) -> bool {
+    part == whole || ancestors(part).contains(&whole)
+}
+
+/// The tables or indexes that this one is a partition of, the nearest first.
+pub fn ancestors(part: Oid) -> Vec<Oid> {
     // SAFETY: the function returns a new list of OIDs, and may raise an error.
-    part == whole
-        || unsafe { oids(guarded(|| get_partition_ancestors(part))) }.any(|it| it == whole)
+    pg::vec::collect(unsafe { oids(guarded(|| get_partition_ancestors(part))) })
 }
 
 /// Empty if there is no such schema.

@@ -130,6 +130,10 @@ class Reads:
     error: float
     total: float
 
+    def miss(self, predicted: float) -> float:
+        """A prediction's relative error beyond the interval. Zero misses by at least 0.5."""
+        return max(abs(predicted / self.heap - 1) - min(self.error / self.heap, 0.5), 0)
+
 
 def real_reads(
     db: Session, wheres: list[str], table: str = "t", budget: float = 24, forced: bool = True

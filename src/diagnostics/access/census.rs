@@ -42,3 +42,13 @@ pub fn heap_sizes(table: Oid) -> Vec<(Oid, Option<u64>)> {
     };
     vec::collect(heaps.filter(|&it| matches!(kind_of(it), b'r' | b'm')).filter_map(size))
 }
+
+/// The children of a table by inheritance, at any depth. Partitions are not among them.
+pub fn children(table: Oid) -> Vec<Oid> {
+    if kind_of(table) != b'r' {
+        return Vec::new();
+    }
+    let mut family = inheritors(table, pg_sys::NoLock as _);
+    family.retain(|&it| it != table);
+    family
+}

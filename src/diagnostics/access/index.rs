@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::{Attribute, Heap, Relation, Table, grants, too_old};
-use crate::pg::relation::{Counter, KeyColumn, is_within, table_of};
+use crate::pg::relation::{KeyColumn, is_within, table_of};
 use crate::pg::{self, Report, SqlState, text, vec};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -13,6 +13,7 @@ pub enum Method {
 }
 
 /// What the catalog says of an index. Anyone may know that.
+#[derive(Clone)]
 pub struct Definition {
     pub oid: Oid,
     /// Quoted, with its schema.
@@ -45,7 +46,7 @@ pub struct Index<'t> {
     pub relation: Relation,
     pub definition: Definition,
     /// The index on each heap, and that heap's OID.
-    heaps: Vec<(Relation, Oid)>,
+    pub(super) heaps: Vec<(Relation, Oid)>,
 }
 
 /// A heap and a valid index on it. Only [`Index::read`] makes one, and lends it out unchangeable.
@@ -67,7 +68,7 @@ impl Definition {
     }
 
     /// `None` unless `index` is one.
-    fn of(index: &Relation) -> Option<Self> {
+    pub(super) fn of(index: &Relation) -> Option<Self> {
         // SAFETY: the relation is open. An index has its row of `pg_index`, where `indkey` has a
         // number for each key.
         unsafe {
@@ -116,18 +117,6 @@ impl Table {
             refuse(if method == Method::BTree { "a B-tree index" } else { "a BRIN index" }, hint);
         }
         Self::of(table, false)
-    }
-
-    /// The indexes of its partitions that belong to none of its own, each with its partition.
-    pub fn partitions_indexes(&self) -> Vec<(Oid, Definition)> {
-        let (own, mut all) = (self.indexes(), Vec::new());
-        for heap in self.heaps.iter().filter(|_| self.relation.is_partitioned()) {
-            let is_apart = |&index: &Oid| !own.iter().any(|it| is_within(index, it.oid));
-            for index in definitions(heap.indexes().into_iter().filter(is_apart)) {
-                vec::push(&mut all, (heap.oid(), index));
-            }
-        }
-        all
     }
 
     pub fn indexes(&self) -> Vec<Definition> {
@@ -226,11 +215,5 @@ impl<'t> Index<'t> {
                 }),
             }
         }
-    }
-
-    /// How often queries have scanned it, and how many entries they have read.
-    pub fn uses(&self) -> [f64; 2] {
-        [Counter::Scans, Counter::Returned]
-            .map(|counter| self.heaps.iter().map(|it| it.0.count(counter)).sum::<u64>() as f64)
     }
 }

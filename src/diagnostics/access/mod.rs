@@ -26,6 +26,7 @@ mod policy;
 mod rows;
 mod statistics;
 mod table;
+mod usage;
 
 pub use btree::LeafPages;
 pub use index::{Definition, HeapIndex, Index, Key, Method};
@@ -35,6 +36,7 @@ use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ItemPointerData;
 pub use rows::{Heap, Row};
 pub use table::{Attribute, Table};
+pub use usage::{Listed, Usage};
 
 pub use crate::pg::Relation;
 use crate::pg::{Report, SqlState};

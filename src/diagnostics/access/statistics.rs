@@ -44,6 +44,22 @@ fn correlation(relation: &Relation, column: i16) -> Option<f64> {
     numbers.first().map(|&it| it.into())
 }
 
+/// How many different values a column of so many rows has.
+fn distinct(relation: &Relation, column: i16, rows: f64) -> Option<f64> {
+    // SAFETY: the cache's rows have this form, and the row is read before it is released.
+    let stored = unsafe {
+        let row =
+            pg_sys::SearchSysCache3(CACHE, relation.oid().into(), column.into(), false.into());
+        let row = row.as_mut()?;
+        let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row);
+        let stored = f64::from((*form).stadistinct);
+        pg_sys::ReleaseSysCache(row);
+        stored
+    };
+    // A negative figure is a share of the rows, and zero stands for unknown.
+    Some(if stored < 0.0 { -stored * rows.max(0.0) } else { stored }).filter(|&it| it >= 1.0)
+}
+
 /// An expression's common values with their shares of the rows, and a histogram of the rest.
 pub struct Distribution<'m> {
     pub common: Vec<(Value<'m>, f64)>,
@@ -75,10 +91,27 @@ impl Heap<'_> {
     pub fn correlation(&self, attribute: &Attribute) -> Option<f64> {
         (!self.hides_rows()).then(|| correlation(self.relation, self.own(attribute).attnum))?
     }
+
+    /// How many different values the planner takes a column to have, on the same terms.
+    pub fn distinct(&self, attribute: &Attribute) -> Option<f64> {
+        let rows = self.relation.class().reltuples.into();
+        (!self.hides_rows()).then(|| distinct(self.relation, self.own(attribute).attnum, rows))?
+    }
 }
 
 impl HeapIndex<'_> {
-    /// The same for key number `at`, whether that is a column or an expression.
+    /// How many different values the planner takes key number `at` to have.
+    pub fn distinct(&self, key: &Key, at: usize) -> Option<f64> {
+        match &key.attribute {
+            Some(attribute) => self.heap.distinct(attribute),
+            None if self.heap.hides_rows() => None,
+            None => {
+                distinct(self.index, at as i16 + 1, self.heap.relation.class().reltuples.into())
+            }
+        }
+    }
+
+    /// The planner's correlation for key number `at`, whether that is a column or an expression.
     pub fn correlation(&self, key: &Key, at: usize) -> Option<f64> {
         match &key.attribute {
             Some(attribute) => self.heap.correlation(attribute),

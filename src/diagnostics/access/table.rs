@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
 use super::policy::Policy;
 use super::{Class, Heap, Relation, grants};
-use crate::pg::relation::{Counter, is_within, name_text};
+use crate::pg::relation::{ancestors, is_within, name_text};
 use crate::pg::{self, Report, Snapshot, SqlState, Type, vec};
 use crate::rows::Column;
 
@@ -64,6 +64,10 @@ impl Attribute {
         let own = table.columns().find(|it| it.attnum == self.number())?.attcollation;
         let collation = Some(self.form.attcollation).filter(|&it| it != own)?;
         pg::qualified_collation_name(collation)
+    }
+
+    pub fn collation(&self) -> Oid {
+        self.form.attcollation
     }
 
     /// In bytes, or negative if it varies.
@@ -179,9 +183,13 @@ impl Table {
             && !pg::is_shard(class.relnamespace, &name_text(&class.relname))
     }
 
-    /// How many of its updates were HOT. Anyone may know that.
-    pub fn hot_updates(&self) -> u64 {
-        self.heaps.iter().map(|it| it.count(Counter::HotUpdates)).sum()
+    /// Whether a query on this column reads only the partitions that can hold its values.
+    pub fn is_pruned_by(&self, attribute: &Attribute, is_range: bool) -> bool {
+        let [first, _, ..] = &self.heaps[..] else { return false };
+        let above = ancestors(first.oid()).into_iter();
+        let keys = above.filter(|&it| is_within(it, self.relation.oid()));
+        keys.filter_map(pg::partition_column)
+            .any(|(name, is_hash)| name == attribute.name && !(is_hash && is_range))
     }
 
     /// Its rows, as `ANALYZE` or `VACUUM` last counted them.

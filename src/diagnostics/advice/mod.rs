@@ -11,8 +11,17 @@ mod statements;
 pub mod table;
 mod upkeep;
 
+use super::access::Table;
+use super::measure::costs::PlannerView;
+
 /// An index is of use if it reads at most this share of the pages that hold values.
 const USEFUL: f64 = 0.4;
+
+/// Fewer scans than this, of an index or of a whole table, may have been made by hand.
+const MIN_SCANS: f64 = 10.0;
+
+/// Why a table that [may not be advised](Table::may_be_advised) gets no statement.
+const NOT_OURS: &str = "A system catalog or a single shard must not be changed by hand.";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Finding {
@@ -50,11 +59,13 @@ pub struct Advice {
     pub ddl: Option<String>,
     /// What the report would list, and the pages that it costs a typical query.
     pub finding: Option<(Finding, f64)>,
+    /// The steps that have to follow `ddl`. The report gives each a row.
+    pub next: Vec<Advice>,
 }
 
 impl Advice {
     fn new(sentence: impl Into<String>) -> Self {
-        Self { sentence: sentence.into(), ddl: None, finding: None }
+        Self { sentence: sentence.into(), ddl: None, finding: None, next: Vec::new() }
     }
 
     fn with(self, ddl: impl Into<Option<String>>) -> Self {
@@ -63,6 +74,24 @@ impl Advice {
 
     fn found(self, finding: Finding, pages: f64) -> Self {
         Self { finding: Some((finding, pages)), ..self }
+    }
+
+    fn is(&self, finding: Finding) -> bool {
+        self.finding.is_some_and(|it| it.0 == finding)
+    }
+
+    fn then(mut self, finding: Finding, sentence: &str, ddl: String) -> Self {
+        self.next.push(Self::new(sentence).with(ddl).found(finding, 0.0));
+        self
+    }
+
+    /// Adds `ANALYZE` after a statement on a BRIN index, if the planner has no statistics.
+    fn then_analyze(self, planner: PlannerView, table: &Table) -> Self {
+        if self.ddl.is_none() || !planner.needs_analyze {
+            return self;
+        }
+        let sentence = "Then ANALYZE the table, or the planner will ignore the index.";
+        self.then(Finding::PlannerOverprices, sentence, statements::analyze(&table.relation))
     }
 }
 

@@ -43,12 +43,21 @@ pub fn create_brin(
     brin(table, &brin_key(table, attribute, class), pages_per_range)
 }
 
-/// Builds a copy of a BRIN index that has `class` for key number `at`. The other keys keep their
-/// collations, classes and options. `None` if it has an expression, a predicate or an unknown class.
+/// Builds a copy of a BRIN index that has `class` for key number `at`.
 pub fn rebuild_brin(
     index: &Index,
     at: usize,
     class: &Class,
+    pages_per_range: u64,
+) -> Option<String> {
+    copy_brin(index, |number| (number == at).then_some(class), pages_per_range)
+}
+
+/// Builds a copy of a BRIN index, with the classes that `new_class` gives for the keys' numbers.
+/// All else is kept. `None` if the index has an expression, a predicate or an unknown class.
+pub fn copy_brin<'c>(
+    index: &Index,
+    new_class: impl Fn(usize) -> Option<&'c Class>,
     pages_per_range: u64,
 ) -> Option<String> {
     if index.definition.is_partial {
@@ -57,7 +66,7 @@ pub fn rebuild_brin(
     let (table, mut keys) = (&index.table.relation, Vec::new());
     for number in 0..index.definition.columns.len() {
         let key = index.key(number);
-        let class = if number == at { class.clone() } else { Class::of(&key)? };
+        let class = new_class(number).cloned().or_else(|| Class::of(&key))?;
         keys.push(brin_key(table, &key.attribute?, &class));
     }
     Some(brin(table, &keys.join(", "), pages_per_range))

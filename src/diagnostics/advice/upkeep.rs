@@ -1,4 +1,4 @@
-//! What a new index costs the table's writers.
+//! What building an index costs the table's writers.
 
 use crate::diagnostics::access::{Method, Table};
 
@@ -14,4 +14,13 @@ pub fn lost_hot_updates(table: &Table, method: Method) -> Option<String> {
             "ends HOT updates that change the column, and {count} of this table's updates were HOT"
         )
     })
+}
+
+/// A sentence on the lock that building an index takes, with a space before it, or nothing.
+pub fn build_lock(table: &Table) -> &'static str {
+    if table.relation.is_partitioned() {
+        " Building it blocks writes to every partition until it is done."
+    } else {
+        ""
+    }
 }

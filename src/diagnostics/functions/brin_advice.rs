@@ -16,7 +16,7 @@ pub fn brin_advice(call: Call) -> Option<Value> {
         even_if_wide: names.is_some(),
     };
     let attributes = table.attributes(names.as_deref());
-    for Verdict { name, best, advice } in
+    for Verdict { name, best, advice, .. } in
         advise(&table, &attributes, request, &mut Progress::new("brin_advice"))
     {
         let best = best.as_ref();

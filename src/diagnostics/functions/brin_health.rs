@@ -14,7 +14,7 @@ pub fn brin_health(call: Call) -> Option<Value> {
     let index = Index::open(&table, oid);
     let keys = measure(&index, fraction, &mut Progress::new("brin_health"));
     for (at, key) in keys.iter().enumerate() {
-        let advice = advise(&index, &keys, at, fraction);
+        let advice = advise(&index, &keys, at);
         result.push([
             Field::Text(&key.key.text),
             Field::of(key.read.map(|it| it.value)),

@@ -1,5 +1,6 @@
 //! `sortedness_report`.
 
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use bytemuck::pod_read_unaligned;
@@ -22,29 +23,55 @@ pub fn sortedness_report(call: Call) -> Option<Value> {
     });
     let deadline = deadline(call.value(1));
     let mut tables: Vec<Target> = vec::collect(census::tables().into_iter().map(Target::new));
-    tables.retain(|it| it.pages.is_none_or(|pages| pages * BLOCK_SIZE as u64 >= min_bytes as u64));
+    let family_pages = family_pages(&tables);
+    tables.retain(|it| {
+        let pages = it.pages.map(|own| family_pages.get(&it.oid).map_or(own, |&all| all.max(own)));
+        pages.is_none_or(|pages| pages * BLOCK_SIZE as u64 >= min_bytes as u64)
+    });
     tables.sort_by_key(|it| (std::cmp::Reverse(it.pages), it.oid.to_u32()));
     let (mut entries, mut progress) = (Vec::new(), Progress::new("sortedness_report"));
     for table in tables {
         let found = review(table.oid, (&table.heaps, table.scale), deadline, &mut progress);
         found.into_iter().for_each(|entry| vec::push(&mut entries, (table.oid, entry)));
     }
-    let pages = |entry: &Entry| {
-        entry.advice.finding.filter(|it| it.0 != Finding::NotMeasured).map(|it| it.1.round())
-    };
-    entries.sort_by(|a, b| pages(&b.1).unwrap_or(-1.0).total_cmp(&pages(&a.1).unwrap_or(-1.0)));
-    for (table, entry) in entries {
-        result.push([
-            Field::of(table),
-            Field::of(entry.index),
-            Field::text_or_null(entry.column.as_deref()),
-            Field::text_or_null(entry.advice.finding.map(|it| it.0.name())),
-            Field::of(pages(&entry)),
-            Field::Text(&entry.advice.sentence),
-            Field::text_or_null(entry.advice.ddl.as_deref()),
-        ]);
+    entries.sort_by_key(|(_, it)| (it.evidence, std::cmp::Reverse(it.pages().round() as u64)));
+    let mut listed = HashSet::new();
+    for (table, Entry { index, column, advice, .. }) in &entries {
+        // Several findings may need the same next step, which is listed after the first.
+        let next = advice.next.iter().filter(|it| listed.insert(&it.ddl)).map(|it| (None, it));
+        for (column, advice) in std::iter::once((column.as_deref(), advice)).chain(next) {
+            let measured = advice.finding.filter(|it| it.0 != Finding::NotMeasured);
+            result.push([
+                Field::of(*table),
+                Field::of(*index),
+                Field::text_or_null(column),
+                Field::text_or_null(advice.finding.map(|it| it.0.name())),
+                Field::of(measured.map(|it| it.1.round())),
+                Field::Text(&advice.sentence),
+                Field::text_or_null(advice.ddl.as_deref()),
+            ]);
+        }
     }
     None
+}
+
+/// For each table that inherits or is inherited from, the pages of its largest family.
+fn family_pages(tables: &[Target]) -> HashMap<Oid, u64> {
+    let own: HashMap<Oid, u64> = tables.iter().map(|it| (it.oid, it.pages.unwrap_or(0))).collect();
+    let mut largest = HashMap::new();
+    for parent in tables {
+        let mut family = census::children(parent.oid);
+        if family.is_empty() {
+            continue;
+        }
+        vec::push(&mut family, parent.oid);
+        let pages: u64 = family.iter().filter_map(|it| own.get(it)).sum();
+        for member in family {
+            let known = largest.entry(member).or_insert(0);
+            *known = pages.max(*known);
+        }
+    }
+    largest
 }
 
 /// `None` if the clock cannot reach it.

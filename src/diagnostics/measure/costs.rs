@@ -3,6 +3,9 @@
 use crate::diagnostics::access::{Heap, Relation};
 use crate::pg::cost;
 
+/// The planner's estimate of a range may be this many times the truth. An index has to win even so.
+const MARGIN: f64 = 1.15;
+
 /// What a page of one table costs to read.
 #[derive(Clone, Copy)]
 pub struct PageCosts {
@@ -44,13 +47,27 @@ pub struct PlannerView {
     /// Row security keeps the statistics from the caller.
     pub is_hidden: bool,
     pub needs_analyze: bool,
+    /// The share of the rows that it expects to have any one value.
+    pub equal_share: f64,
 }
 
 impl PlannerView {
     pub fn new(heap: &Heap, correlation: Option<f64>) -> Self {
         let (costs, is_hidden) = (PageCosts::of(heap.relation), heap.hides_rows());
         let needs_analyze = correlation.is_none() && !is_hidden && !heap.relation.is_analysed();
-        Self { costs, pages: heap.pages as f64, correlation, is_hidden, needs_analyze }
+        Self {
+            costs,
+            pages: heap.pages as f64,
+            correlation,
+            is_hidden,
+            needs_analyze,
+            equal_share: 0.0,
+        }
+    }
+
+    /// The same for a key with so many different values.
+    pub fn with_distinct(self, distinct: Option<f64>) -> Self {
+        Self { equal_share: distinct.map_or(0.0, f64::recip), ..self }
     }
 
     /// Whether a sequential scan would look no dearer than a BRIN index, for a query that wants
@@ -66,8 +83,9 @@ impl PlannerView {
         let (rows, index_pages, correlation) =
             (rows_per_page * pages, index_share * pages, self.correlation.unwrap_or(0.0));
         let ranges = (pages / pages_per_range as f64).ceil().max(1.0);
+        let wanted = (MARGIN * fraction).max(self.equal_share);
         let share =
-            ((ranges * fraction).ceil().max(1.0) / correlation.abs().max(1e-10) / ranges).min(1.0);
+            ((ranges * wanted).ceil().max(1.0) / correlation.abs().max(1e-10) / ranges).min(1.0);
         let fetched = (2.0 * pages * share * rows / (2.0 * pages + share * rows)).min(pages);
         let (per_row, per_test) = cost::of_cpu();
         let per_row = per_row + per_test * if fraction > 0.0 { 2.0 } else { 1.0 };

@@ -13,7 +13,7 @@ use crate::pg::{OrRaise, vec, work_mem};
 use crate::rows::Sequence;
 use crate::storage::with_workspace;
 
-/// Windows are of 10 entries, 100, and so on, in at most this many sizes.
+/// Each size of window is ten times the one before, and there are at most this many.
 const SIZES: usize = 13;
 
 /// A page is read in sequence if its neighbour was visited within this many entries.
@@ -39,13 +39,27 @@ pub struct Scan {
 
 pub struct Locality {
     pub scans: Vec<Scan>,
-    pub entries: f64,
     /// `None` if no heap has the index.
     pub planner: Option<PlannerView>,
+    /// The rows for each value of the first key in the largest heap, if statistics tell.
+    pub rows_per_value: Option<f64>,
 }
 
 /// `budget` is about how many pages of the index to read, or `None` for all.
 pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
+    measure_from(index, budget, 10)
+}
+
+/// The same, for sizes of scan that end at `rows` to two digits, or at the most that the index has.
+pub fn measure_up_to(index: &Index, budget: Option<u64>, rows: u64) -> Locality {
+    let unit = 10u64.pow(rows.max(10).ilog10() - 1);
+    let mut locality = measure_from(index, budget, rows.max(10) / unit);
+    locality.scans.retain(|it| it.rows <= rows);
+    locality
+}
+
+fn measure_from(index: &Index, budget: Option<u64>, least: u64) -> Locality {
+    let size = |at| size(least, at);
     let key = index.key(0);
     index.read(|parts| {
         let all_pages: u64 = parts.iter().map(|it| it.index.pages()).sum();
@@ -56,7 +70,8 @@ pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
         let (mut scans, mut entries) = ([Scan::default(); SIZES], 0.0);
         for part in chosen {
             let HeapIndex { heap, index: own, .. } = *part;
-            let curve = Curve::of(part, budget.map(|budget| budget * own.pages() / chosen_pages));
+            let curve =
+                Curve::of(part, least, budget.map(|budget| budget * own.pages() / chosen_pages));
             // The planner trusts the first key's correlation less if there are more.
             let trust = if index.definition.columns.len() > 1 { 0.75 } else { 1.0 };
             let correlation = trust * part.correlation(&key, 0).unwrap_or(0.0);
@@ -89,19 +104,23 @@ pub fn measure(index: &Index, budget: Option<u64>) -> Locality {
         let largest = parts.iter().max_by_key(|it| it.heap.pages);
         Locality {
             scans: means.take_while(|it| it.rows as f64 <= all_entries).collect(),
-            entries: all_entries,
+            rows_per_value: largest.and_then(|it| {
+                Some(f64::from(it.heap.relation.class().reltuples) / it.distinct(&key, 0)?)
+            }),
             planner: largest.map(|it| PlannerView::new(it.heap, it.correlation(&key, 0))),
         }
     })
 }
 
-fn size(at: usize) -> u64 {
-    10u64.pow(at as u32 + 1)
+fn size(least: u64, at: usize) -> u64 {
+    least * 10u64.pow(at as u32)
 }
 
 /// The windows of one heap.
 #[derive(Default)]
 struct Curve {
+    /// The entries in its smallest window.
+    least: u64,
     entries: f64,
     /// The heap pages under all of them, and how many of those are not read in sequence.
     occupied: f64,
@@ -114,9 +133,10 @@ struct Curve {
 }
 
 impl Curve {
-    fn of(part: &HeapIndex, budget: Option<u64>) -> Self {
+    fn of(part: &HeapIndex, least: u64, budget: Option<u64>) -> Self {
         let HeapIndex { heap, index, .. } = *part;
-        let mut curve = Self { last: vec::zeroed(heap.pages as usize + 3), ..Self::default() };
+        let mut curve =
+            Self { least, last: vec::zeroed(heap.pages as usize + 3), ..Self::default() };
         if let Some(budget) = budget.filter(|&budget| budget < index.pages() && !heap.hides_rows())
         {
             curve.sample(part, budget);
@@ -174,7 +194,7 @@ impl Curve {
         // No more pages are occupied than the largest windows suggest.
         let largest = (0..SIZES).rfind(|&at| self.sums[at][0] > 0.0);
         let [pages, jumps] =
-            largest.map_or([1.0; 2], |at| self.at(at).map(|it| it / size(at) as f64));
+            largest.map_or([1.0; 2], |at| self.at(at).map(|it| it / size(self.least, at) as f64));
         self.occupied = (pages * self.entries).min(part.heap.pages as f64);
         self.all_jumps = self.occupied * jumps / pages;
     }
@@ -183,7 +203,7 @@ impl Curve {
     fn add(&mut self, pages: &dyn Source<u32>, smallest: u64) -> [f64; 2] {
         let (len, start, mut whole) = (pages.count(), self.seen, [0.0; 2]);
         let sizes: Vec<(usize, u64)> = (0..SIZES)
-            .map(|at| (at, size(at)))
+            .map(|at| (at, size(self.least, at)))
             .filter(|it| it.1 > smallest && it.1 <= len)
             .collect();
         let (mut pages, mut sums, beyond) =
@@ -219,13 +239,13 @@ impl Curve {
         };
         let known: Vec<usize> = (0..at).rev().filter(|&it| mean(it).is_some()).take(2).collect();
         let (None, &[larger, smaller], true) =
-            (mean(at), &known[..], (size(at) as f64) < self.entries)
+            (mean(at), &known[..], (size(self.least, at) as f64) < self.entries)
         else {
             return mean(at).unwrap_or([self.occupied, self.all_jumps]);
         };
         // Beyond the sample. Rows in order fill pages in proportion, and scattered rows hit the
         // pages that are left at a steady rate, which the two largest sizes give.
-        let share = |at: usize| size(at) as f64 / self.entries;
+        let share = |at: usize| size(self.least, at) as f64 / self.entries;
         let missed = |at: usize| {
             ((1.0 - mean(at).unwrap_or_default()[0] / self.occupied) / (1.0 - share(at)))
                 .clamp(1e-9, 1.0)

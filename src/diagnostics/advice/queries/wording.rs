@@ -162,7 +162,7 @@ fn uncovered_indexes(workload: &Workload, table: &Table, own: Oid) -> Vec<String
     others.retain(|other| {
         other.oid != own
             && !used.iter().any(|&it| is_within(it, other.oid))
-            && attempt(None, || Index::open(table, other.oid).uses()[0] > 0.0).unwrap_or(true)
+            && attempt(None, || Index::open(table, other.oid).usage().scans > 0.0).unwrap_or(true)
     });
     vec::collect(others.iter().map(|it| Relation::open(it.oid).bare_name()))
 }

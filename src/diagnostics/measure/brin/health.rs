@@ -2,6 +2,7 @@
 
 use inversions_core::Estimate;
 
+use super::pruning::Pruning;
 use super::reads::UNSEEN;
 use super::sample::{Quantile, Sample, Wanted};
 use super::survey::{LARGEST_SIZE, SIZES, Survey};
@@ -14,6 +15,9 @@ use crate::storage::with_workspace;
 /// Each query scans the whole index, so a large one gets fewer: about this many ranges in all.
 const RANGES: u64 = 8_000_000;
 const QUERIES: std::ops::Range<u64> = 24..256;
+
+/// Of many heaps, a query is put to the one that its value came from and to about this many others.
+const OTHER_HEAPS: usize = 128;
 
 /// The queries are evenly spaced among this many values.
 const VALUES: u64 = 4096;
@@ -31,14 +35,33 @@ pub struct Health {
     pub others: Option<Survey>,
     pub unsummarized: f64,
     pub pages_per_range: u64,
+    /// The index's size as a share of the table's.
+    pub index_share: f64,
+    /// Whether the key partitions the table. Every share is then that of a typical partition.
+    pub is_pruned: bool,
+    /// The pages of the table or of that partition, and the share that a query asks for.
     pub pages: f64,
+    pub fraction: f64,
     pub planner: PlannerView,
     /// Whether `ANALYZE` has seen the index, if it has an expression.
     pub is_analysed: bool,
 }
 
-/// A query from one value to another, and the share of all queries that it stands for.
-type Query<'v> = ([Value<'v>; 2], f64);
+/// A query from one value to another.
+struct Query<'v> {
+    ends: [Value<'v>; 2],
+    /// The share of all queries that it stands for, in any unit.
+    weight: f64,
+    /// The position of the heap that its first value came from.
+    heap: usize,
+}
+
+/// What an index reads for one key, and what it might.
+struct Figures {
+    read: Option<Estimate>,
+    rebuilt: Option<Estimate>,
+    others: Option<Survey>,
+}
 
 /// The queries to put to an index for one key, and what a sample of its column predicts.
 #[derive(Default)]
@@ -56,28 +79,33 @@ pub fn measure(index: &Index, fraction: f64, progress: &mut Progress) -> Vec<Hea
     index.read(|parts| {
         let Some(largest) = parts.iter().max_by_key(|it| it.heap.pages) else { return Vec::new() };
         let heaps = vec::collect(parts.iter().map(|it| it.heap));
-        let pages = heaps.iter().map(|heap| heap.pages).sum::<u64>().max(1);
+        let whole = Examination::new(index, parts, &heaps, fraction);
         let unsummarized: u64 = parts.iter().map(HeapIndex::unsummarized_pages).sum();
-        let size = largest.pages_per_range();
-        let count = (RANGES * size / pages).clamp(QUERIES.start, QUERIES.end) as usize;
-        let examination = Examination { index, parts, heaps: &heaps, pages, size, fraction, count };
+        let unsummarized = unsummarized as f64 / whole.pages as f64;
         let health = |at: usize| {
-            let (key, memory) = (index.key(at), OwnedContext::new());
-            let Workload { queries, rebuilt, others, unseen } = match &key.attribute {
-                Some(_) => examination.of_column(&key, memory.get(), progress),
-                None => examination.of_expression(&key, at, memory.get()),
+            let key = index.key(at);
+            let pruning = key
+                .attribute
+                .as_ref()
+                .and_then(|it| Pruning::of(index.table, &heaps, it, fraction));
+            let Figures { read, rebuilt, others } = match &pruning {
+                Some(pruning) => whole.by_partition(pruning, (&key, at), unsummarized, progress),
+                None => whole.figures(&key, at, progress),
             };
-            let read = examination.ask(&key, at, &queries);
             Health {
                 serves: key.operators(fraction > 0.0).is_some(),
-                read: read.map(|it| Estimate { error: it.error.hypot(unseen).min(1.0), ..it }),
+                read,
                 rebuilt,
                 others,
-                unsummarized: unsummarized as f64 / pages as f64,
-                pages_per_range: size,
-                pages: pages as f64,
+                unsummarized,
+                pages_per_range: whole.size,
+                index_share: largest.index.pages() as f64 / largest.heap.pages.max(1) as f64,
+                is_pruned: pruning.is_some(),
+                pages: pruning.as_ref().map_or(whole.pages as f64, |it| it.pages),
+                fraction: pruning.as_ref().map_or(fraction, |it| it.fraction),
                 is_analysed: largest.index.is_analysed(),
-                planner: PlannerView::new(largest.heap, largest.correlation(&key, at)),
+                planner: PlannerView::new(largest.heap, largest.correlation(&key, at))
+                    .with_distinct(largest.distinct(&key, at)),
                 key,
             }
         };
@@ -98,7 +126,61 @@ struct Examination<'a> {
     count: usize,
 }
 
-impl Examination<'_> {
+impl<'a> Examination<'a> {
+    /// There is at least one part, and `heaps` are the parts' own.
+    fn new(
+        index: &'a Index<'a>,
+        parts: &'a [HeapIndex<'a>],
+        heaps: &'a [&'a Heap<'a>],
+        fraction: f64,
+    ) -> Self {
+        let pages = heaps.iter().map(|heap| heap.pages).sum::<u64>().max(1);
+        let largest = parts.iter().max_by_key(|it| it.heap.pages).expect("a part");
+        let size = largest.pages_per_range();
+        let count = (RANGES * size / pages).clamp(QUERIES.start, QUERIES.end) as usize;
+        Self { index, parts, heaps, pages, size, fraction, count }
+    }
+
+    fn figures(&self, key: &Key, at: usize, progress: &mut Progress) -> Figures {
+        let memory = OwnedContext::new();
+        let Workload { queries, rebuilt, others, unseen } = match &key.attribute {
+            Some(_) => self.of_column(key, memory.get(), progress),
+            None => self.of_expression(key, at, memory.get()),
+        };
+        let read = self.ask(key, at, &queries);
+        let read = read.map(|it| Estimate { error: it.error.hypot(unseen).min(1.0), ..it });
+        Figures { read, rebuilt, others }
+    }
+
+    /// The figures within a typical partition. `unsummarized` is the share of the whole table.
+    fn by_partition(
+        &self,
+        pruning: &Pruning,
+        (key, at): (&Key, usize),
+        unsummarized: f64,
+        progress: &mut Progress,
+    ) -> Figures {
+        let (mut each, mut seen) = (Vec::new(), 0.0);
+        for partition in &pruning.partitions {
+            let own = partition.at..partition.at + 1;
+            let (parts, heaps) = (&self.parts[own.clone()], &self.heaps[own]);
+            let examination = Self::new(self.index, parts, heaps, partition.fraction);
+            seen +=
+                partition.weight * parts[0].unsummarized_pages() as f64 / examination.pages as f64;
+            each.push(examination.figures(key, at, progress));
+        }
+        let rebuilt = pruning.mean(each.iter().map(|it| it.rebuilt));
+        // Unsummarized pages gather in the newest partitions, which those measured may miss.
+        let missed = (unsummarized - seen) * (1.0 - rebuilt.map_or(0.0, |it| it.value));
+        let read = pruning.mean(each.iter().map(|it| it.read));
+        let others: Option<Vec<Survey>> = each.into_iter().map(|it| it.others).collect();
+        Figures {
+            read: read.map(|it| Estimate { value: (it.value + missed).clamp(0.0, 1.0), ..it }),
+            rebuilt,
+            others: others.map(|it| pruning.survey(&it)),
+        }
+    }
+
     fn of_column<'v>(&self, key: &Key, to: Context<'v>, progress: &mut Progress) -> Workload<'v> {
         let Self { heaps, size, fraction, .. } = *self;
         let attribute = key.attribute.as_ref().expect("a key that is a column");
@@ -131,25 +213,30 @@ impl Examination<'_> {
     fn of_expression<'v>(&self, key: &Key, at: usize, context: Context<'v>) -> Workload<'v> {
         /// Statistics are read from at most this many heaps.
         const HEAPS: usize = 16;
-        let chosen = self.parts.iter().step_by(self.parts.len().div_ceil(HEAPS));
+        let chosen = self.parts.iter().enumerate().step_by(self.parts.len().div_ceil(HEAPS));
         let each = (self.count / chosen.len()).max(1);
         let step_for = |len: usize| len.div_ceil(each).max(1);
         let mut queries = Vec::new();
-        for part in chosen {
+        for (heap, part) in chosen {
             let (found, pages) = (part.distribution(key, at, context), part.heap.pages as f64);
             let common = found.common.iter().step_by(step_for(found.common.len()));
             let all_common: f64 = found.common.iter().map(|it| it.1).sum();
             let drawn: f64 = common.clone().map(|it| it.1).sum();
-            queries
-                .extend(common.map(|&(value, own)| ([value; 2], pages * own * all_common / drawn)));
+            queries.extend(common.map(|&(value, own)| Query {
+                ends: [value; 2],
+                weight: pages * own * all_common / drawn,
+                heap,
+            }));
 
             let bounds = &found.histogram;
             let starts = (0..bounds.len()).step_by(step_for(bounds.len()));
             let span = (self.fraction * bounds.len() as f64).round() as usize;
             let weight = pages * (1.0 - all_common) / starts.len() as f64;
-            queries.extend(
-                starts.map(|at| ([bounds[at], bounds[(at + span).min(bounds.len() - 1)]], weight)),
-            );
+            queries.extend(starts.map(|at| Query {
+                ends: [bounds[at], bounds[(at + span).min(bounds.len() - 1)]],
+                weight,
+                heap,
+            }));
         }
         Workload { queries, ..Workload::default() }
     }
@@ -179,14 +266,16 @@ impl Examination<'_> {
         let query = |part: usize| {
             let at = (2 * part + 1) * quantiles.len() / (2 * count);
             let start = value_of(at)?;
-            Some(([start, if span == 0 { start } else { value_of(at + span)? }], 1.0))
+            let end = if span == 0 { start } else { value_of(at + span)? };
+            let heap = sample.plan.extents[quantiles[at].extent].heap;
+            Some(Query { ends: [start, end], weight: 1.0, heap })
         };
         (0..count).filter_map(query).collect()
     }
 
     /// The mean share of the table that the index gives for the queries on key number `at`.
     fn ask(&self, key: &Key, at: usize, queries: &[Query]) -> Option<Estimate> {
-        let total: f64 = queries.iter().map(|query| query.1).sum();
+        let total: f64 = queries.iter().map(|query| query.weight).sum();
         if total <= 0.0 {
             return None;
         }
@@ -194,9 +283,13 @@ impl Examination<'_> {
             return Some(Estimate { value: 1.0, error: 0.0 });
         };
         let (mut value, mut variance, mut last) = (0.0, 0.0, None);
-        for &(ends, weight) in queries {
+        let step = self.parts.len().div_ceil(OTHER_HEAPS);
+        for (number, &Query { ends, weight, heap }) in queries.iter().enumerate() {
             let conditions: Vec<_> = operators.iter().copied().zip(ends).collect();
-            let read: u64 = self.parts.iter().map(|it| it.pages_for(at, &conditions)).sum();
+            let pages_in = |heap: usize| self.parts[heap].pages_for(at, &conditions);
+            // The queries take turns at the other heaps, so each heap counts equally in the mean.
+            let others = (number % step..self.parts.len()).step_by(step).filter(|&it| it != heap);
+            let read = pages_in(heap) + step as u64 * others.map(pages_in).sum::<u64>();
             let (share, weight) = (read as f64 / self.pages as f64, weight / total);
             value += weight * share;
             // Neighbours in rank differ by about as much as each may differ from what it stands for.

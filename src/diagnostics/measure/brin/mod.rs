@@ -25,6 +25,7 @@
 
 pub mod forecast;
 pub mod health;
+pub mod pruning;
 mod reads;
 pub mod sample;
 mod simulation;

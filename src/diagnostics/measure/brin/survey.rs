@@ -1,6 +1,7 @@
 //! What a column's queries would read under each operator class and range size.
 
 use inversions_core::Estimate;
+use pgrx::pg_sys::Oid;
 
 use super::sample::{Sample, Wanted};
 use super::simulation::Simulation;
@@ -97,6 +98,11 @@ impl Survey {
             Ok(())
         });
         survey
+    }
+
+    /// The one with these settings, if they were tried.
+    pub fn find(&self, family: Oid, pages_per_range: u64) -> Option<&Candidate> {
+        self.best_of(|it| it.class.family == family && it.pages_per_range == pages_per_range)
     }
 
     /// The one with the fewest pages read.
