@@ -166,7 +166,8 @@ def test_findings(db, name):
     scans = locality(db, w.queries[problem.queries[0] - 1])
     found = [it for it in scans if it["finding"]]
     assert [it["finding"] for it in found] == [problem.finding], scans
-    assert found[0]["pages_read"] > 5 * found[0]["pages_needed"]
+    # Under a sort, the scan itself returns every row.
+    assert name == "latest_row" or found[0]["pages_read"] > 5 * found[0]["pages_needed"]
     for word in DIAGNOSED[name]:
         assert word in found[0]["advice"]
 
@@ -237,10 +238,9 @@ def test_each_scan_of_a_self_join_has_a_row(db, tables):
     assert found == {"t_k_idx": 100, "t_pkey": 50}
 
 
-def test_a_scan_that_never_runs_reads_nothing(db, tables):
+def test_a_scan_that_never_runs_has_no_row(db, tables):
     scans = locality(db, "SELECT * FROM t WHERE k = 7 AND (SELECT min(id) FROM few) > 1")
-    (scan,) = [it for it in scans if it["name"] == "t"]
-    assert (scan["rows_examined"], scan["pages_read"], scan["finding"]) == (0, 0, None)
+    assert [it["name"] for it in scans] == ["few"]
 
 
 @pytest.mark.parametrize("pruning", ["true", "ts >= 30000", "ts >= (SELECT 30000)"])
