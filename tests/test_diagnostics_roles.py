@@ -55,6 +55,18 @@ def test_an_indexs_expression_and_predicate_are_never_run(cluster, database, db,
             assert fresh.value("SELECT current_setting('a.trace', true)") is None
 
 
+def test_a_query_runs_as_the_caller_and_runs_no_index_on_its_rows(cluster, database, db, user):
+    db.run(f"""{WHO}; INSERT INTO t SELECT generate_series(1001, 50000);
+               CREATE INDEX i ON t (who(v)) WHERE v < 9 AND who(v) < 9; ANALYZE t""")
+    query = "SELECT who(v) FROM t WHERE v = 500"
+    with cluster.connect(database, user) as reader:
+        for call in [f"query_locality('{query}')", f"query_advice(ARRAY['{query}'])"]:
+            reader.notices.clear()
+            assert reader.rows(f"SELECT * FROM {call}")
+            assert reader.notices == [user]
+            assert not reader.value("SELECT current_setting('a.trace', true)")
+
+
 def test_forced_row_security_stays_on(db, user):
     db.run(f"""CREATE ROLE {user}_owner; ALTER TABLE t OWNER TO {user}_owner,
                ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;

@@ -100,6 +100,33 @@ def test_every_kind_of_ddl_does_its_work(cluster, database, db, user, schema, fi
     assert ddl not in column(db, report)
 
 
+LOOK_UP = "SELECT pad FROM own.t WHERE v OPERATOR(pg_catalog.=) 5"
+WALK = "SELECT pad FROM own.t WHERE v OPERATOR(pg_catalog.=) 28 ORDER BY id LIMIT 5"
+CURES = {
+    "brin_unsummarized": (LOOK_UP, [SORTED, INDEX, ANALYZE, FILL.format("g + 30000"), ANALYZE]),
+    "brin_wrong_settings": (LOOK_UP.replace("5", "555"), [OUTLIERS.replace("-g", "g % 7"), INDEX]),
+    "brin_candidate": (LOOK_UP, [SORTED]),
+    "cluster_candidate": (LOOK_UP, [SCATTERED, "CREATE INDEX i ON own.t (v)"]),
+    "limit_walk": (WALK, [FILL.format("g / 1000"), "CREATE INDEX i ON own.t (id)"]),
+}
+
+
+@pytest.mark.parametrize("finding", CURES)
+@pytest.mark.parametrize("schema", PATHS)
+def test_a_querys_cure_does_its_work(db, user, schema, finding):
+    db.run("CREATE SCHEMA own; CREATE TABLE own.t (v int, pad char(30) DEFAULT '', id serial)")
+    query, statements = CURES[finding]
+    for statement in [*statements, ANALYZE]:
+        db.run(statement)
+    plant(db, schema, user)
+    findings = f"SELECT finding FROM public.query_locality('{query}')"
+    steps = f"SELECT ddl FROM public.query_advice(ARRAY['{query}'])"
+    assert column(db, findings) == [finding]
+    for ddl in column(db, steps):
+        db.run(ddl)
+    assert (column(db, findings), column(db, steps)) == ([None], [])
+
+
 @pytest.fixture
 def run(cluster, database):
     """Runs a file with psql, under a search path."""

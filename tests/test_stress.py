@@ -117,9 +117,25 @@ def change(db, user, states, stop):
         states.append(state(db))
 
 
-def ask(db, rng):
+def ask_about_queries(db, table, kind, has_policy):
+    if kind == "advice":
+        queries = [f"SELECT v FROM {table} WHERE k < 30", f"SELECT max(k) FROM {table} WHERE k > 9"]
+        queries += [f"SELECT k FROM {table} WHERE v IS NULL ORDER BY k LIMIT 1"]
+        steps = db.rows("SELECT step, ddl FROM query_advice(%s)", [queries])
+        assert all(step == at and ddl for at, (step, ddl) in enumerate(steps, 1))
+        assert not (has_policy and steps)
+        return []
+    sql = "SELECT rows_returned FROM query_locality('SELECT v FROM t ORDER BY k')"
+    rows = db.value(sql)
+    assert (rows is None) == has_policy
+    return [] if has_policy else [("t", "table", (rows,))]
+
+
+def ask(db, rng, has_policy):
     """Some leaves' names, the function that was called and what it said."""
-    table, kind = rng.choice("tp"), rng.choice(["table", "index", "plot"])
+    table, kind = rng.choice("tp"), rng.choice(["table", "index", "plot", "locality", "advice"])
+    if kind in ("locality", "advice"):
+        return ask_about_queries(db, table, kind, has_policy)
     if kind == "plot":
         title = db.rows("SELECT sortedness_plot('t', 'v')")[0][0]
         return [("t", "table", (int(title.split()[3]),))]
@@ -137,7 +153,8 @@ def read(db, number, has_policy, states, stop):
         try:
             db.run(f"BEGIN ISOLATION LEVEL {rng.choice(LEVELS)}; SELECT")
             time.sleep(rng.choice([0, 0, 0.002, 0.02]))
-            answers += [(first, len(states) + 1, has_policy, *found) for found in ask(db, rng)]
+            said = ask(db, rng, has_policy)
+            answers += [(first, len(states) + 1, has_policy, *found) for found in said]
             outcomes["answers"] += 1
         except psycopg.DatabaseError as error:
             assert error.sqlstate in CLEAR_ERRORS, error
