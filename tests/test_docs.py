@@ -4,9 +4,10 @@ import re
 import statistics
 
 import pytest
+from helpers import raises
 from pages import check_page
 
-from harness import ROOT
+from harness import ROOT, Cluster
 
 PAGES = [ROOT / f"{it}.md" for it in ["README", "CHANGELOG", "CONTRIBUTING"]]
 PAGES += sorted((ROOT / "docs").glob("*.md"))
@@ -40,6 +41,54 @@ def test_brin_really_reads_what_the_readme_says(cluster, demo):
         db.run(db.value("SELECT ddl FROM brin_health('readings_taken_at')"))
         db.run("DROP INDEX readings_taken_at")
         assert mean_pages() < 0.01 * pages
+
+
+@pytest.mark.heavy
+def test_the_slow_query_really_reads_what_the_readme_says(cluster, demo):
+    readme = PAGES[0].read_text()
+    (query,) = re.findall(r"query_advice\(ARRAY\['(.*)'\]\)", readme)
+    ((before, after, ddl),) = re.findall(r"limit_walk +\| +(\d+) \| +(\d+) \| (.*)", readme)
+    with cluster.connect(demo) as db:
+
+        def pages():
+            db.run(query)
+            plan = db.analyze(query)
+            return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
+
+        assert pages() == pytest.approx(int(before), rel=0.01)
+        db.run(ddl)
+        assert pages() == pytest.approx(int(after), abs=1)
+
+
+@pytest.mark.heavy
+def test_from_the_servers_statistics_and_log_to_advice():
+    """The manual's way from pg_stat_statements and the slow log, with a client that binds $1."""
+    page = (ROOT / "docs/queries.md").read_text()
+    rank, capture, advise = re.findall(r"```pgsql\n(.*?)```", page, re.DOTALL)
+    with Cluster() as cluster:
+        cluster.start("-o", "-c shared_preload_libraries=pg_stat_statements")
+        with cluster.connect() as db:
+            db.run("""CREATE EXTENSION inversions; CREATE EXTENSION pg_stat_statements;
+                      CREATE TABLE jobs AS SELECT g id, g / 4000 batch, repeat('.', 100) payload
+                      FROM generate_series(1, 400000) g;
+                      CREATE INDEX ON jobs (id); CREATE INDEX ON jobs (batch); ANALYZE jobs;
+                      SELECT pg_stat_statements_reset()""")
+            cluster.psql(stdin=capture.replace("100ms", "0"))
+            with cluster.connect() as application:
+                for _ in range(3):
+                    application.run(
+                        "SELECT * FROM jobs WHERE batch = %s ORDER BY id LIMIT 20", [95]
+                    )
+            worst = db.records(rank)[0]
+            assert worst["calls"] == 3
+            with raises("42P02"):
+                db.run("SELECT query_locality(%s)", [worst["query"]])
+            logged = re.findall(
+                r"execute <unnamed>: (.*)\n.*[Pp]arameters: \$1 = (.*)", cluster.log()
+            )
+            query = logged[0][0].replace("$1", logged[0][1])
+            assert query in advise
+            assert "limit_walk" in cluster.psql(stdin=advise)
 
 
 def test_the_commands_for_citus_shards_run_beside_any_index(db):

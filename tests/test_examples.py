@@ -135,6 +135,12 @@ def test_make_demo(cluster, demo):
         rf"SELECT inversion_count\(score ORDER BY id\) FROM results;\D+{count}\n", output
     )
     assert "minmax_multi" in output
+    assert output.index("limit_walk") < output.index("sortedness_report")
+    before, after = (
+        sum(map(int, re.findall(r"(?:hit|read)=(\d+)", line)))
+        for line in re.findall(r"^ Limit .*\n +Buffers: (.*)", output, re.MULTILINE)
+    )
+    assert after < before / 100
 
 
 def test_make_demo_flights():

@@ -29,8 +29,13 @@ INSERT INTO orders
 SELECT n, timestamptz '2026-01-01 00:00+00' + interval '10 s' * n, repeat('.', 200)
 FROM generate_series(1, 200000) AS n;
 
+-- A queue. The jobs of a batch lie together, and the planner does not know it.
+CREATE TABLE jobs (id int PRIMARY KEY, batch int, payload text);
+INSERT INTO jobs SELECT n, n / 4000, repeat('.', 100) FROM generate_series(1, 400000) AS n;
+CREATE INDEX jobs_batch ON jobs (batch);
+
 -- A sample as large as the table makes pg_stats the same every time.
 SET default_statistics_target = 10000;
-VACUUM ANALYZE results, readings;
+VACUUM ANALYZE results, readings, jobs;
 ANALYZE orders;
 RESET default_statistics_target;

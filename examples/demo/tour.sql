@@ -1,5 +1,28 @@
 -- What "make demo" shows, on the tables of data.sql.
-\echo '\nWhat is wrong with the physical order of this database?\n'
+\set slow 'SELECT * FROM jobs WHERE batch = 95 ORDER BY id LIMIT 20'
+
+\echo '\nThis query wants 20 rows. "Buffers" counts the pages that it reads for them:\n'
+\set ECHO queries
+EXPLAIN (ANALYZE, BUFFERS, COSTS OFF, TIMING OFF) :slow;
+\set ECHO none
+
+\echo 'Why so many?\n'
+\set ECHO queries
+SELECT * FROM query_locality(:'slow') \gx
+\set ECHO none
+
+\echo 'What cures it?\n'
+\set ECHO queries
+SELECT * FROM query_advice(ARRAY[:'slow']) \gx
+\set ECHO none
+
+\echo 'Run that, and the query again:\n'
+\set ECHO queries
+SELECT ddl FROM query_advice(ARRAY[:'slow']) \gexec
+EXPLAIN (ANALYZE, BUFFERS, COSTS OFF, TIMING OFF) :slow;
+\set ECHO none
+
+\echo 'With no query to go by: what is wrong with the physical order of this database?\n'
 \set ECHO queries
 SELECT * FROM sortedness_report() \gx
 \set ECHO none
