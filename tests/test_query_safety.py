@@ -1,6 +1,7 @@
 """The functions that run the caller's queries refuse all else, leave nothing, and show only what
 SELECT could."""
 
+import contextlib
 import re
 import threading
 
@@ -183,12 +184,15 @@ def test_what_a_read_only_transaction_allows_is_undone(db, user, call):
     before = db.rows(settings)
     for effect in [
         "scribble()",
+        "set_config('application_name', 'left', false)",
         "pg_notify('channel', 'x')",
         "pg_advisory_xact_lock(1)",
         "set_config('work_mem', '9MB', false), set_config('search_path', '', true)",
         f"set_config('role', '{user}', false)",
     ]:
         call(db, f"SELECT {effect} FROM t LIMIT 1")
+    with contextlib.suppress(psycopg.errors.FeatureNotSupported), db.connection.transaction():
+        call(db, "WITH new AS (INSERT INTO scratch SELECT id FROM t RETURNING n) TABLE new")
     assert (db.rows(settings), db.value("SELECT current_user")) == (before, "postgres")
     assert db.rows("SELECT FROM pg_locks WHERE locktype = 'advisory' AND pid = %s", [db.pid]) == []
     db.run("INSERT INTO t VALUES (0); COMMIT")
@@ -269,6 +273,14 @@ def test_a_view_that_hides_its_condition_in_an_index(db, user):
                CREATE VIEW w AS SELECT id FROM t WHERE secret < -18000;
                GRANT SELECT ON w TO {user}; GRANT SELECT (id) ON t TO {user}; SET ROLE {user}""")
     assert_hidden(db, "SELECT id FROM w ORDER BY id LIMIT 5")
+
+
+def test_a_join_on_a_hidden_column_does_not_tell_its_value(db, user):
+    db.run(f"""CREATE TABLE vault AS SELECT 1 id, 1234 pin; ANALYZE vault;
+               CREATE VIEW w AS SELECT vault.id, (SELECT max(pad) FROM t WHERE t.id <= pin) FROM vault;
+               GRANT SELECT ON t, w TO {user}; GRANT SELECT (id) ON vault TO {user};
+               SET ROLE {user}""")
+    assert "1234" not in str(results(db, "TABLE w"))
 
 
 def test_row_security(db, user):
