@@ -24,6 +24,8 @@ def uses(folder, name):
     paths = " ".join(
         it for file in files for it in re.findall(r"\buse (?:crate|super)::[^;]*", file.read_text())
     )
+    # `pg` has a `planner` of its own.
+    paths = paths.replace("pg::planner", "pg")
     return set(re.findall(r"\w+", paths)) & modules(folder) - {name}
 
 

@@ -223,6 +223,27 @@ def test_a_read_only_transaction(db, level):
     assert set(column(db, modes)) == {"AccessShareLock"}
 
 
+@both
+@pytest.mark.parametrize("change", ["REINDEX INDEX i", "ALTER TABLE t ALTER secret TYPE int8"])
+def test_an_old_snapshot_is_not_taken_for_a_missing_grant(cluster, database, db, call, change):
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT")
+    with cluster.connect(database) as other:
+        other.run(change)
+    with contextlib.suppress(psycopg.errors.SerializationFailure):
+        assert [it["finding"] for it in call(db, WALK)] == ["limit_walk"]
+
+
+@both
+def test_resetting_read_only_leaves_no_rows_changed(db, call):
+    # PostgreSQL 15 lets a RESET make any transaction writable.
+    function(db, "deletes", "RESET transaction_read_only; DELETE FROM t")
+    with contextlib.suppress(
+        psycopg.errors.FeatureNotSupported, psycopg.errors.ReadOnlySqlTransaction
+    ):
+        call(db, "SELECT deletes()")
+    assert db.value("SELECT count(*) FROM t") == 20000
+
+
 def test_parallel_settings_lose_no_rows(db):
     force_parallel(db)
     assert "Gather" in db.plan("SELECT max(pad) FROM t")
