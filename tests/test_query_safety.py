@@ -367,6 +367,24 @@ def test_the_ddl_for_odd_names_runs(db, name):
     assert advice(db, query) == []
 
 
+@pytest.mark.parametrize("kind", ["text", "varchar", "citext", "mood"])
+def test_the_values_in_a_partial_index_stay_values(db, kind):
+    odd = '$v$it\'s \\ "{}"); DROP TABLE t; -- é$v$'
+    if kind == "citext":
+        require_extension(db, "citext")
+    db.run(f"""CREATE TYPE mood AS ENUM ({odd}, 'new', 'done');
+               ALTER TABLE t ALTER secret TYPE {kind}
+                   USING CASE WHEN batch = 18 THEN {odd} ELSE 'done' END::{kind}; ANALYZE t""")
+    query = f"SELECT * FROM t WHERE secret IN ({odd}, 'new') ORDER BY id LIMIT 5"
+    steps = advice(db, query)
+    assert steps or kind == "citext"
+    db.set(standard_conforming_strings="off", search_path="")
+    for step in steps:
+        db.run(step["ddl"])
+    db.run("RESET search_path")
+    assert not steps or locality(db, query)[0]["rows_examined"] == 5
+
+
 def test_names_in_a_query_go_by_the_callers_search_path(db):
     db.run("CREATE SCHEMA mine; CREATE TABLE mine.t AS SELECT 1 id; SET search_path = mine, public")
     assert locality(db, "TABLE t")[0]["rows_returned"] == 1

@@ -108,6 +108,13 @@ CURES = {
     "brin_candidate": (LOOK_UP, [SORTED]),
     "cluster_candidate": (LOOK_UP, [SCATTERED, "CREATE INDEX i ON own.t (v)"]),
     "limit_walk": (WALK, [FILL.format("g / 1000"), "CREATE INDEX i ON own.t (id)"]),
+    "limit_walk, partial": (
+        "SELECT v FROM own.t WHERE pad OPERATOR(pg_catalog.<>) $$x$$ ORDER BY id LIMIT 5",
+        [
+            "ALTER TABLE own.t ALTER pad TYPE text; CREATE INDEX i ON own.t (id)",
+            FILL.format("g, CASE WHEN g < 28000 THEN 'x' ELSE 'y' END"),
+        ],
+    ),
 }
 
 
@@ -121,7 +128,7 @@ def test_a_querys_cure_does_its_work(db, user, schema, finding):
     plant(db, schema, user)
     findings = f"SELECT finding FROM public.query_locality('{query}')"
     steps = f"SELECT ddl FROM public.query_advice(ARRAY['{query}'])"
-    assert column(db, findings) == [finding]
+    assert column(db, findings) == finding.split(", ")[:1]
     for ddl in column(db, steps):
         db.run(ddl)
     assert (column(db, findings), column(db, steps)) == ([None], [])
