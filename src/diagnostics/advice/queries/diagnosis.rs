@@ -147,9 +147,10 @@ impl<'a> Family<'a> {
         self.step(Change::Btree { columns, predicate }, None)
     }
 
-    /// The conditions of the filter that only a partial index can keep in order, as SQL, and the
+    /// The conditions of the filter that only a partial index can keep in order, or all that
+    /// compare with a constant, as SQL, and the
     /// share of the rows that the planner expects to pass.
-    fn predicate(&self) -> Option<(String, f64)> {
+    fn predicate(&self, with_equalities: bool) -> Option<(String, f64)> {
         let (node, quoted) = (&self.main.node, |column| text::quoted(self.name(column)));
         let tests = node.tests.iter().map(|&(column, test)| test.replace("{}", &quoted(column)));
         let comparisons = node.restrictions.iter().filter(|it| !it.is_indexed).filter_map(|it| {
@@ -157,6 +158,9 @@ impl<'a> Family<'a> {
             match it.bound {
                 Bound::Among => Some(format!("{column} OPERATOR(pg_catalog.=) ANY ({value})")),
                 Bound::Unequal => Some(format!("{column} OPERATOR(pg_catalog.<>) {value}")),
+                Bound::Equal if with_equalities => {
+                    Some(format!("{column} OPERATOR(pg_catalog.=) {value}"))
+                }
                 _ => None,
             }
         });
@@ -229,8 +233,18 @@ impl<'a> Family<'a> {
         let has_prefix =
             node.restrictions.iter().any(|it| !it.is_indexed && it.bound == Bound::Equal);
         let whole = has_prefix.then(|| self.btree_ending_with(&keys, None));
-        let partial = self.predicate().map(|it| self.btree_ending_with(&keys, Some(it)));
-        found(Finding::LimitWalk, sentence, Vec::from_iter(whole.into_iter().chain(partial)))
+        let partial = self.predicate(false).map(|it| self.btree_ending_with(&keys, Some(it)));
+        // The planner distrusts an index of two columns, and may take only one that fits this query.
+        let columns = vec::collect(keys.iter().map(|&it| self.name(it).to_owned()));
+        let is_plain = !keys.contains(&0) && !node.restrictions.iter().any(|it| it.is_indexed);
+        let fitted = self.predicate(true).filter(|_| has_prefix && is_plain);
+        let fitted =
+            fitted.map(|it| self.step(Change::Btree { columns, predicate: Some(it) }, None));
+        found(
+            Finding::LimitWalk,
+            sentence,
+            Vec::from_iter(whole.into_iter().chain(partial).chain(fitted)),
+        )
     }
 
     /// The rows under a B-tree's entries are spread over the heap.

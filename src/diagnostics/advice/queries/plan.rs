@@ -47,8 +47,9 @@ fn kind(change: &Change) -> (Finding, u8) {
         Change::Reindex => (Finding::BrinStale, 1),
         Change::Brin { .. } => (Finding::BrinCandidate, 2),
         Change::Rebuild { .. } => (Finding::BrinWrongSettings, 3),
-        Change::Btree { .. } => (Finding::LimitWalk, 4),
-        Change::Cluster => (Finding::ClusterCandidate, 5),
+        Change::Btree { predicate: None, .. } => (Finding::LimitWalk, 4),
+        Change::Btree { .. } => (Finding::LimitWalk, 5),
+        Change::Cluster => (Finding::ClusterCandidate, 6),
     }
 }
 

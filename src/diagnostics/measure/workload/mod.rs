@@ -18,13 +18,20 @@ use super::brin::forecast::{Forecast, Request, forecast};
 use crate::diagnostics::access::{Attribute, Class, Heap, Index, Method, Table};
 use crate::pg::relation::is_within;
 use crate::pg::statement::{Access, Bound, ScanNode, Statement, Trace};
-use crate::pg::{self, Context, Snapshot, attempt, vec};
+use crate::pg::{self, Context, Failure, Snapshot, SqlState, attempt, vec};
 pub use facts::{HeapFacts, IndexFacts};
 pub use orders::Orders;
 pub use predict::{Change, Step};
 
 /// About how many pages of a table are read to simulate BRIN indexes on a column.
 const FORECAST_PAGES: f64 = 8192.0;
+
+/// The errors that say that a table is not for the caller to measure.
+const REFUSALS: [SqlState; 3] = [
+    SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE,
+    SqlState::ERRCODE_FEATURE_NOT_SUPPORTED,
+    SqlState::ERRCODE_WRONG_OBJECT_TYPE,
+];
 
 pub struct Scan<'m> {
     /// Its position among the workload's scans, and that of its query among the queries.
@@ -85,7 +92,12 @@ impl<'m> Workload<'m> {
             for (node, trace) in nodes.into_iter().zip(traces) {
                 let parent = parents.get(&node.heap).copied().unwrap_or(node.heap);
                 let table = if is_within(node.heap, parent) { parent } else { node.heap };
-                let shown = attempt(None, || shows_everything(table, &node)).ok().flatten();
+                // Any error but a refusal is met again outside the attempt, and ends the call.
+                let shown = match attempt(None, || shows_everything(table, &node)) {
+                    Ok(shown) => shown,
+                    Err(Failure::Error(state, _)) if REFUSALS.contains(&state) => None,
+                    Err(_) => shows_everything(table, &node),
+                };
                 hides_something |= shown != Some(true);
                 let (number, is_visible) = (scans.len(), shown.is_some());
                 vec::push(
