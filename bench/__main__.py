@@ -10,6 +10,7 @@ from bench import (
     dashboard,
     diagnostics,
     ordered,
+    planner,
     ranks,
     resources,
     sketches,
@@ -50,6 +51,8 @@ SECTIONS: dict[str, Section] = {
     "report": advice.daily,
     "workloads": workloads.accuracy,
     "workload-cost": workloads.cost,
+    "planner": planner.choices,
+    "planner-cost": planner.cost,
     "partitions": diagnostics.partitions,
     "clustering": diagnostics.clustering,
 }
