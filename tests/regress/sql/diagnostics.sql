@@ -14,4 +14,7 @@ SELECT key, round(read_fraction) AS reads FROM brin_health('events_shuffled');
 SELECT scan_rows, round(heap_pages / ideal_pages) AS excess FROM index_locality('events_id');
 SELECT index, finding FROM sortedness_report(0) WHERE relation = 'events'::regclass;
 
+SELECT relation, index, rows_returned, finding FROM query_locality('SELECT * FROM events WHERE id = 7');
+SELECT step, ddl FROM query_advice(ARRAY['SELECT * FROM events WHERE id = 7']);
+
 DROP TABLE events;
