@@ -76,7 +76,7 @@ def mismatch(declaration):
         for it in declaration.c_types
     )
     # Some headers take these types for granted.
-    headers = ["nodes/pathnodes.h", "access/brin_revmap.h", header]
+    headers = ["nodes/execnodes.h", "nodes/pathnodes.h", "access/brin_revmap.h", header]
     errors = complaints(headers, [("the types differ", is_one_of)])
     return f"Rust has {declaration.rust}\n{header} has {real}\n{errors[0]}" if errors else None
 
