@@ -190,7 +190,8 @@ def test_keys_in_order_take_almost_no_room(db, parallel):
 
 
 def test_timestamps_are_subtracted_as_postgres_does(db):
-    db.run("""CREATE TABLE late AS SELECT id, a, nullif(a + (id % 97 - 48) * interval '7:0:0.5', a) b
+    db.run("""CREATE TABLE late AS
+              SELECT id, a, nullif(a + (id % 97 - 48) * interval '7:0:0.5', a) b
               FROM generate_series(1, 5000) id, to_timestamp(id) a; ANALYZE late""")
     sql = """SELECT (inversion_count(b - a ORDER BY id), sum(b - a), min(a - b), max(a - b))::text
              FROM late WHERE id > 100 OR b IS NULL"""

@@ -42,8 +42,8 @@ impl<'m> Statement<'m> {
     /// Raises an error unless `source` is one `SELECT` without parameters.
     pub fn parse(source: &str, memory: Context<'m>) -> Self {
         let text = memory.copy(text::to_c(source).as_bytes_with_nul()).as_ptr().cast();
-        // SAFETY: the text is a C string, and each list holds the nodes that its function makes.
         let query = with_positions_in(text, || {
+            // SAFETY: the text is a C string, and each list holds the nodes that its function makes.
             memory.enter(|| unsafe {
                 let all: Vec<*mut pg_sys::RawStmt> =
                     raw_pointers(pg_sys::pg_parse_query(text)).collect();

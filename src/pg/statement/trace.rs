@@ -113,7 +113,7 @@ thread_local! {
 /// The buffers that this process has asked for, and that no scan has accounted for yet.
 fn unaccounted_buffers() -> i64 {
     // SAFETY: a backend has one thread.
-    let all = unsafe { &*&raw const pg_sys::pgBufferUsage };
+    let all = unsafe { pg_sys::pgBufferUsage };
     all.shared_blks_hit + all.shared_blks_read + all.local_blks_hit + all.local_blks_read
         - ACCOUNTED.get()
 }
