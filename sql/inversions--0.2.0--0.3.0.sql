@@ -165,3 +165,37 @@ CREATE FUNCTION query_advice(queries text[], calls float8[] DEFAULT NULL) RETURN
 ) AS 'MODULE_PATHNAME', 'inversions_query_advice' LANGUAGE c VOLATILE ROWS 5;
 COMMENT ON FUNCTION query_advice(text[], float8[]) IS
     'runs some SELECTs, and gives the statements that would make them read fewer pages';
+
+-- Locality for the planner
+
+-- Only the library reads and writes this. Row security without a policy also keeps out the roles
+-- that may read or write all data. It has no key, so that a subscriber can take its publisher's
+-- rows, which it then ignores.
+CREATE TABLE inversions_locality (heap oid NOT NULL, figures bytea NOT NULL);
+CREATE INDEX inversions_locality_heap ON inversions_locality (heap);
+ALTER TABLE inversions_locality
+    ALTER figures SET STORAGE PLAIN, REPLICA IDENTITY FULL, ENABLE ROW LEVEL SECURITY;
+REVOKE ALL ON inversions_locality FROM PUBLIC;
+COMMENT ON TABLE inversions_locality IS 'the figures of locality_analyze, which are not dumped';
+
+CREATE FUNCTION locality_analyze(relation regclass DEFAULT NULL) RETURNS void
+    AS 'MODULE_PATHNAME', 'inversions_locality_analyze' LANGUAGE c VOLATILE;
+COMMENT ON FUNCTION locality_analyze(regclass) IS
+    'measures a table''s physical order for the planner, or again those that are stale';
+
+CREATE FUNCTION locality_forget(relation regclass) RETURNS void
+    AS 'MODULE_PATHNAME', 'inversions_locality_forget' LANGUAGE c VOLATILE STRICT;
+COMMENT ON FUNCTION locality_forget(regclass) IS 'removes what locality_analyze stored for a table';
+
+CREATE FUNCTION inversions_locality_stats() RETURNS TABLE (
+    relation regclass,
+    index regclass,
+    measured_at timestamptz,
+    is_stale boolean,
+    summary text
+) AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE ROWS 20;
+COMMENT ON FUNCTION inversions_locality_stats() IS 'the rows of locality_stats';
+
+CREATE VIEW locality_stats AS SELECT * FROM inversions_locality_stats();
+GRANT SELECT ON locality_stats TO PUBLIC;
+COMMENT ON VIEW locality_stats IS 'the indexes that locality_analyze has measured';

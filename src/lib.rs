@@ -3,6 +3,7 @@
 mod aggregate;
 mod diagnostics;
 mod executor;
+mod figures;
 mod pg;
 mod planner;
 mod rows;
@@ -24,7 +25,7 @@ extern "C-unwind" fn _PG_init() {
         pg::temp_file::install_hook();
         executor::install_hook();
         scan::register();
-        planner::install_hook();
+        planner::install_hooks();
     };
     // SAFETY: PostgreSQL calls this frame, which holds nothing to drop.
     unsafe { pg::guard(install) };

@@ -12,6 +12,7 @@ use crate::pg;
 static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
 static REWRITE_ORDER_BY: GucSetting<bool> = GucSetting::<bool>::new(true);
 static PAGE_SCAN: GucSetting<bool> = GucSetting::<bool>::new(true);
+static USE_LOCALITY: GucSetting<bool> = GucSetting::<bool>::new(true);
 static PROGRESS_AFTER: GucSetting<i32> = GucSetting::<i32>::new(2000);
 
 pub fn define() {
@@ -53,6 +54,15 @@ pub fn define() {
         &PAGE_SCAN,
         on_page_scan,
     );
+    pg::define_plan_switch(
+        c"inversions.use_locality",
+        [
+            c"Lets the planner use the figures of locality_analyze.",
+            c"Otherwise every cost of a scan is PostgreSQL's own.",
+        ],
+        &USE_LOCALITY,
+        on_use_locality,
+    );
     pg::reserve_prefix(c"inversions");
 }
 
@@ -62,6 +72,14 @@ extern "C-unwind" fn on_rewrite_order_by(new: bool, _: *mut c_void) {
 
 extern "C-unwind" fn on_page_scan(new: bool, _: *mut c_void) {
     (new != page_scan()).then(pg::replan);
+}
+
+extern "C-unwind" fn on_use_locality(new: bool, _: *mut c_void) {
+    (new != use_locality()).then(pg::replan);
+}
+
+pub fn use_locality() -> bool {
+    USE_LOCALITY.get()
 }
 
 pub fn seed() -> u64 {

@@ -132,6 +132,16 @@ impl<'a> Expr<'a> {
         }
     }
 
+    /// The same, if this is `left operator ANY (right)`.
+    pub fn any_operator(self) -> Option<(Oid, [Self; 2])> {
+        // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
+        unsafe {
+            let call = cast::<pg_sys::ScalarArrayOpExpr>(self.raw(), NodeTag::T_ScalarArrayOpExpr)
+                .filter(|it| it.useOr)?;
+            Some((call.opno, Self::all_in(call.args).collect::<Vec<_>>().try_into().ok()?))
+        }
+    }
+
     /// The fields, if this is a `ROW(...)`.
     pub fn row_fields(self) -> Option<Vec<Self>> {
         // SAFETY: the tag is that of the type, whose arguments are part of the same tree.

@@ -15,6 +15,7 @@ mod error;
 mod executor;
 mod expr;
 mod line;
+pub mod maintenance;
 mod memory;
 #[cfg(feature = "misuse")]
 #[path = "../../tests/misuse.rs"]
@@ -27,6 +28,7 @@ mod query;
 pub mod relation;
 mod result;
 mod session;
+mod side_table;
 mod snapshot;
 mod sort;
 pub mod statement;
@@ -62,6 +64,7 @@ pub use session::{
     SettingsLevel, define_plan_switch, may_call, replan, require_execute, reserve_prefix,
     temp_blocks, temp_file_limit_kb, with_settings, work_mem,
 };
+pub use side_table::{SideTable, on_invalidation};
 pub use snapshot::Snapshot;
 pub use sort::{Abbreviator, Order, Tuplesort};
 pub use value::{Image, Type, Value, varlena_contents};

@@ -311,6 +311,28 @@ pub fn kind_of(oid: Oid) -> u8 {
     unsafe { pg_sys::get_rel_relkind(oid) as u8 }
 }
 
+/// The quoted name of a relation that need not be locked, without its schema.
+pub fn name_of(oid: Oid) -> String {
+    // SAFETY: the function looks up any OID, and returns a C string or null.
+    unsafe {
+        pg_sys::get_rel_name(oid)
+            .as_ref()
+            .map_or_else(String::new, |it| text::quoted(&text::from_c(it)))
+    }
+}
+
+/// The number of the file of a relation that need not be locked.
+pub fn file_of(oid: Oid) -> Option<u32> {
+    // SAFETY: the row is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, oid.into())
+            .as_mut()?;
+        let file = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relfilenode;
+        pg_sys::ReleaseSysCache(row);
+        Some(file.to_u32())
+    }
+}
+
 /// The table of an index that need not be locked.
 pub fn table_of(index: Oid) -> Option<Oid> {
     // SAFETY: the function looks up any OID, and gives none for anything but an index.

@@ -115,6 +115,11 @@ impl<'a> Value<'a> {
         }
     }
 
+    pub fn void() -> Self {
+        // SAFETY: the type is passed by value, and has no value to speak of.
+        unsafe { Self::new(pg_sys::VOIDOID, Datum::null()) }
+    }
+
     /// An `integer[]`.
     pub fn integers(memory: Context<'a>, items: impl Iterator<Item = i32>) -> Self {
         let mut datums: Vec<Datum> = vec::collect(items.map(Datum::from));

@@ -1,11 +1,12 @@
 //! What the extension changes in a plan: it takes over `ORDER BY`, settles the order of tied rows,
-//! and scans a page at a time.
+//! scans a page at a time, and corrects the costs of scans on tables that have been measured.
 //!
 //! The planner asks a transition function's support function for its cost after it has planned the
 //! scans and joins, and before it plans the grouping. That loads this library, so even a session's
 //! first query is served, and no other query pays. `order_by` and `ties` do their work then.
 
 mod calls;
+mod locality;
 mod order_by;
 mod page_scan;
 mod scan_cost;
@@ -15,7 +16,11 @@ use pgrx::pg_sys::{self, Datum, NodeTag};
 
 use crate::pg::planner::Planner;
 use crate::pg::{Call, cast, sql_function};
-pub use page_scan::install_hook;
+
+pub fn install_hooks() {
+    page_scan::install_hook();
+    locality::install_hooks();
+}
 
 sql_function!(unsafe inversions_support, support);
 

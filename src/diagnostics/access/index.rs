@@ -186,6 +186,16 @@ impl<'t> Index<'t> {
         })
     }
 
+    /// Whether the planner has figures of it that still hold, on every heap.
+    pub fn is_measured(&self) -> bool {
+        crate::settings::use_locality()
+            && self.heaps.iter().all(|(index, heap)| {
+                let figures =
+                    crate::figures::for_planning(*heap, Relation::open(*heap).pages() as f64);
+                figures.is_some_and(|it| it.index(index.oid()).is_some())
+            })
+    }
+
     /// Key number `at`, counting from 0.
     pub fn key(&self, at: usize) -> Key {
         let KeyColumn { family, input_type, collation } = self.relation.key_column(at);

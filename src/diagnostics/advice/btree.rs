@@ -89,21 +89,22 @@ pub fn scattering(
 /// The finding if the planner misjudges a mean scan, and the plans show it.
 pub fn mispricing(index: &Index, locality: &Locality, usage: Usage) -> Option<Advice> {
     let planner = locality.planner.filter(|it| !it.is_hidden && !index.definition.is_partial)?;
-    let Scan { rows, heap_pages, ideal_pages, planner_cost, measured_cost } =
+    let Scan { rows, heap_pages, ideal_pages, planner_cost, measured_cost, .. } =
         *locality.scans.last()?;
     let factor = (planner_cost / measured_cost).max(measured_cost / planner_cost);
-    if factor < MISPRICED || (planner_cost - measured_cost).abs() < MIN_COST {
+    if index.is_measured() || factor < MISPRICED || (planner_cost - measured_cost).abs() < MIN_COST
+    {
         return None;
     }
     let prices = format!(
         "The planner prices a scan of {rows} rows at {planner_cost:.0}, and its {heap_pages:.0} pages cost {measured_cost:.0}"
     );
+    let measure = || {
+        Advice::new(format!("{prices}, so give it the measured figures."))
+            .with(statements::locality_analyze(&index.table.relation))
+    };
     if planner_cost < measured_cost {
-        let sentence = format!(
-            "{prices}, so try enable_indexscan = off for such queries, to get a bitmap scan."
-        );
-        let advice =
-            Advice::new(sentence).found(Finding::PlannerUnderprices, heap_pages - ideal_pages);
+        let advice = measure().found(Finding::PlannerUnderprices, heap_pages - ideal_pages);
         return (usage.fetched > usage.fetched_by_bitmap).then_some(advice);
     }
     let is_in_order = planner.correlation.is_some_and(|it| it.abs() > CORRELATED);
@@ -114,9 +115,7 @@ pub fn mispricing(index: &Index, locality: &Locality, usage: Usage) -> Option<Ad
         // A bitmap scan reads the same pages, so only a sequential scan in its place is a loss.
         return None;
     } else {
-        Advice::new(format!(
-            "{prices}, so try a lower random_page_cost for such queries that get a sequential scan."
-        ))
+        measure()
     };
     let loss = (heap_pages * (factor - 1.0)).min(index.table.pages() as f64 - heap_pages);
     Some(advice.found(Finding::PlannerOverprices, loss))

@@ -242,9 +242,11 @@ impl Case<'_> {
             self.say(", but the planner will ignore it until you ANALYZE the table")
                 .with(statements::analyze(&index.table.relation))
         } else if self.share_so_far.is_none()
+            && !index.is_measured()
             && key.planner.ignores_brin(rows_per_page, shape, key.fraction)
         {
-            self.say(", but the planner goes by correlation and will ignore it unless enable_seqscan is off")
+            self.say(", but the planner goes by correlation and will ignore it until it has the measured figures")
+.with(statements::locality_analyze(&index.table.relation))
         } else {
             return self.say(", and is healthy");
         };

@@ -4,7 +4,7 @@
 //! other roles may have made objects. So every name has its schema, and every literal its type.
 
 use crate::diagnostics::access::{Attribute, Class, Index, Relation, Summary};
-use crate::pg::{self, Value, text};
+use crate::pg::{self, SideTable, Value, text};
 
 /// PostgreSQL cannot build or drop a partitioned index concurrently.
 fn concurrently(relation: &Relation) -> &'static str {
@@ -111,6 +111,13 @@ pub fn summarize(index: &Relation) -> String {
     } else {
         format!("SELECT {function}({name})")
     }
+}
+
+/// `None` in a database whose extension has not been updated to have the function.
+pub fn locality_analyze(table: &Relation) -> Option<String> {
+    let schema = SideTable::peek(SideTable::find()?, |it| it.map(SideTable::schema))??;
+    let table = text::literal(&table.name());
+    Some(format!("SELECT {}.locality_analyze({table}::pg_catalog.regclass)", text::quoted(&schema)))
 }
 
 pub fn analyze(table: &Relation) -> String {

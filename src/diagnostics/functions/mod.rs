@@ -7,6 +7,7 @@ pub mod brin_advice;
 pub mod brin_health;
 pub mod index_clustering;
 pub mod index_locality;
+pub mod locality;
 pub mod query_advice;
 pub mod query_locality;
 pub mod sortedness_plot;

@@ -32,6 +32,8 @@ const SHORTER: u64 = 64;
 pub struct Scan {
     pub rows: u64,
     pub heap_pages: f64,
+    /// How many of those do not follow on from a neighbour.
+    pub jumps: f64,
     pub ideal_pages: f64,
     pub planner_cost: f64,
     pub measured_cost: f64,
@@ -84,6 +86,7 @@ fn measure_from(index: &Index, budget: Option<u64>, least: u64) -> Locality {
                 let weight = curve.entries * size(at) as f64 / rows;
                 let fetched = (rows, rows / curve.entries);
                 scan.heap_pages += weight * pages;
+                scan.jumps += weight * jumps;
                 let ideal =
                     1.0 + (rows - 1.0) * (curve.occupied - 1.0) / (curve.entries - 1.0).max(1.0);
                 scan.ideal_pages += weight * ideal.min(pages);
@@ -96,6 +99,7 @@ fn measure_from(index: &Index, budget: Option<u64>, least: u64) -> Locality {
         let mean = |(at, it): (usize, Scan)| Scan {
             rows: size(at),
             heap_pages: it.heap_pages / entries,
+            jumps: it.jumps / entries,
             ideal_pages: it.ideal_pages / entries,
             planner_cost: it.planner_cost / entries,
             measured_cost: it.measured_cost / entries,

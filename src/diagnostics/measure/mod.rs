@@ -5,6 +5,7 @@
 pub mod brin;
 pub mod clustering;
 pub mod costs;
+pub mod figures;
 pub mod locality;
 pub mod order;
 pub mod picture;

@@ -14,6 +14,7 @@ mod make;
 mod path;
 mod rel;
 mod requirement;
+mod table_paths;
 
 use std::marker::PhantomData;
 use std::ptr::{NonNull, null_mut};
@@ -24,10 +25,11 @@ use super::{Context, Expr, pointers, raw_pointers};
 pub use aggref::{Aggref, SortKey};
 pub use grouping::{Grouping, PartialScan};
 pub(crate) use index_cost::cost_estimator;
-pub use index_cost::{IndexCost, IndexPath, estimate_as_usual, set_estimator};
+pub use index_cost::{IndexCost, IndexPath, estimate_as_usual, has_own_estimator, set_estimator};
 pub use path::Path;
 pub use rel::{Btree, Rel};
 pub use requirement::Requirement;
+pub use table_paths::{BitmapScan, Condition, OrderedScan, TablePaths, Wanted};
 
 /// The `PlannerInfo` of one query level, whose scans and joins have been planned.
 #[derive(Clone, Copy)]

@@ -332,14 +332,7 @@ fn test(clause: Expr) -> Option<(i16, &'static str)> {
 }
 
 fn restriction(clause: Expr<'_>, is_indexed: bool) -> Option<Restriction<'_>> {
-    // SAFETY: the tag is that of the type, whose arguments are part of the same tree.
-    let among = unsafe {
-        cast::<pg_sys::ScalarArrayOpExpr>(clause.raw(), NodeTag::T_ScalarArrayOpExpr)
-            .filter(|it| it.useOr)
-            .and_then(|it| {
-                Some((it.opno, Expr::all_in(it.args).collect::<Vec<_>>().try_into().ok()?))
-            })
-    };
+    let among = clause.any_operator();
     let (operator, [left, right]) = among.or_else(|| clause.binary_operator())?;
     let as_column = |it: Expr| it.relabelled().unwrap_or(it).var();
     let is_commuted = as_column(left).is_none() && among.is_none();

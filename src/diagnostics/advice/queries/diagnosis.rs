@@ -5,7 +5,7 @@ use pgrx::pg_sys::Oid;
 use crate::diagnostics::access::{Method, Relation};
 use crate::diagnostics::advice::{Finding, percent, statements};
 use crate::diagnostics::measure::brin::forecast::Outlook;
-use crate::diagnostics::measure::workload::{Change, IndexFacts, Scan, Step, Workload};
+use crate::diagnostics::measure::workload::{Change, IndexFacts, Misjudged, Scan, Step, Workload};
 use crate::pg::statement::{Access, Bound};
 use crate::pg::{text, vec};
 
@@ -117,6 +117,16 @@ impl<'a> Family<'a> {
             None if self.main.node.access == Access::Sequential => self.sequential(),
             _ => None,
         };
+        let fault = fault.map(|mut it| {
+            let misjudged = match it.finding {
+                Some(Finding::LimitWalk) => Some(Misjudged::Walk),
+                Some(Finding::PlannerOverprices) => Some(Misjudged::TooDear),
+                Some(Finding::PlannerUnderprices) => Some(Misjudged::TooCheap),
+                _ => None,
+            };
+            it.steps.extend(misjudged.map(|it| self.step(Change::Measure(it), None)));
+            it
+        });
         match (self.latest_row(), fault) {
             (Some(first), Some(other)) => {
                 Diagnosis { steps: [first.steps.clone(), other.steps].concat(), ..first }

@@ -9,7 +9,7 @@ use pgrx::pg_sys::Oid;
 use super::diagnosis::Family;
 use super::wording::{self, Statement};
 use crate::diagnostics::advice::Finding;
-use crate::diagnostics::measure::workload::{Change, Step, Workload};
+use crate::diagnostics::measure::workload::{Change, Misjudged, Step, Workload};
 use crate::pg::vec;
 
 /// A step has to save this share of the pages of the queries that it changes.
@@ -43,6 +43,9 @@ struct Chooser<'a> {
 fn kind(change: &Change) -> (Finding, u8) {
     match change {
         Change::Analyze => (Finding::PlannerOverprices, 0),
+        Change::Measure(Misjudged::Walk) => (Finding::LimitWalk, 1),
+        Change::Measure(Misjudged::TooDear) => (Finding::PlannerOverprices, 1),
+        Change::Measure(Misjudged::TooCheap) => (Finding::PlannerUnderprices, 1),
         Change::Summarize => (Finding::BrinUnsummarized, 0),
         Change::Reindex => (Finding::BrinStale, 1),
         Change::Brin { .. } => (Finding::BrinCandidate, 2),
@@ -58,7 +61,11 @@ fn conflict(a: &Step, b: &Step) -> bool {
     let shares_index = a.indexes.iter().any(|it| b.indexes.contains(it));
     a.table == b.table
         && match (&a.change, &b.change) {
-            (Change::Cluster, Change::Cluster) | (Change::Analyze, Change::Analyze) => true,
+            (Change::Cluster, Change::Cluster)
+            | (Change::Analyze, Change::Analyze)
+            | (Change::Measure(_), Change::Measure(_)) => true,
+            // A rewrite makes the figures stale.
+            (Change::Cluster, Change::Measure(_)) | (Change::Measure(_), Change::Cluster) => true,
             (
                 Change::Btree { columns: a, predicate: p },
                 Change::Btree { columns: b, predicate: q },
@@ -76,7 +83,10 @@ fn is_same(a: &Step, b: &Step) -> bool {
         }
         _ => None,
     };
-    conflict(a, b) && a.indexes == b.indexes && settings(a) == settings(b)
+    conflict(a, b)
+        && std::mem::discriminant(&a.change) == std::mem::discriminant(&b.change)
+        && a.indexes == b.indexes
+        && settings(a) == settings(b)
 }
 
 fn is_more(pages: f64, than: f64) -> bool {
@@ -174,6 +184,12 @@ impl Chooser<'_> {
             let nearly =
                 gains.iter().filter(|it| it.0.table == best.table && it.1 >= NEARLY * most);
             let step = nearly.min_by_key(|it| kind(&it.0.change).1).map_or(best, |it| it.0);
+            // Figures cost nothing to keep, so they come before an index, which must then gain as well.
+            let builds = matches!(step.change, Change::Brin { .. } | Change::Btree { .. });
+            let mut figures = gains.iter().map(|it| it.0).filter(|it| {
+                builds && it.table == step.table && matches!(it.change, Change::Measure(_))
+            });
+            let step = figures.next().unwrap_or(step);
             waiting.retain(|it| !std::ptr::eq(*it, step));
             chosen.push(step);
             self.prune(&mut chosen);
@@ -184,7 +200,8 @@ impl Chooser<'_> {
     fn prune(&self, chosen: &mut Vec<&Step>) {
         for at in (0..chosen.len() - 1).rev() {
             let others = [&chosen[..at], &chosen[at + 1..]].concat();
-            let is_related = chosen[at].table == chosen[chosen.len() - 1].table;
+            let is_related = chosen[at].table == chosen[chosen.len() - 1].table
+                && !matches!(chosen[at].change, Change::Measure(_));
             if is_related && self.gain(&self.pages(&others), &self.pages(chosen)).is_none() {
                 chosen.remove(at);
             }

@@ -71,7 +71,11 @@ fn build(table: &Table, change: &Change) -> Option<Statement> {
                 ddl: statements::create_brin(&table.relation, &attribute, class, *pages_per_range),
             })
         }
-        Change::Analyze => Some(Statement {
+        Change::Measure(_) => Some(Statement {
+sentence: "Give the planner the table's measured physical order. That blocks neither reads nor writes, and takes a few kB of disk. It serves the sessions that have the library loaded, and is to be run again when locality_stats shows it stale.".into(),
+ddl: statements::locality_analyze(&table.relation)?,
+}),
+Change::Analyze => Some(Statement {
 sentence: "Gather statistics, without which the planner cannot tell that its indexes would serve. That blocks neither reads nor writes.".into(),
 ddl: statements::analyze(&table.relation),
 }),
@@ -151,7 +155,9 @@ sentence: "Bring the statistics and the visibility map up to date, which blocks 
 ddl: statements::vacuum_analyze(&table.relation),
 }]
         }
-        Change::Analyze | Change::Brin { .. } | Change::Btree { .. } => return None,
+        Change::Analyze | Change::Measure(_) | Change::Brin { .. } | Change::Btree { .. } => {
+            return None;
+        }
     })
 }
 

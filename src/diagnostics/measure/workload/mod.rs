@@ -10,18 +10,20 @@ mod orders;
 mod predict;
 
 use std::cell::OnceCell;
+use std::rc::Rc;
 
 use hashbrown::HashMap;
 use pgrx::pg_sys::{self, Oid};
 
 use super::brin::forecast::{Forecast, Request, forecast};
 use crate::diagnostics::access::{Attribute, Class, Heap, Index, Method, Table};
+use crate::figures::Figures;
 use crate::pg::relation::is_within;
 use crate::pg::statement::{Access, Bound, ScanNode, Statement, Trace};
 use crate::pg::{self, Context, Failure, Snapshot, SqlState, attempt, vec};
 pub use facts::{HeapFacts, IndexFacts};
 pub use orders::Orders;
-pub use predict::{Change, Step};
+pub use predict::{Change, Misjudged, Step};
 
 /// About how many pages of a table are read to simulate BRIN indexes on a column.
 const FORECAST_PAGES: f64 = 8192.0;
@@ -60,6 +62,7 @@ struct Measured {
     share: f64,
     scans: Vec<usize>,
     orders: OnceCell<Orders>,
+    figures: OnceCell<Option<Rc<Figures>>>,
     /// For each column, once it is asked for, the forecast for each of those scans.
     forecasts: Vec<OnceCell<Vec<Option<Forecast>>>>,
 }
@@ -125,6 +128,7 @@ impl<'m> Workload<'m> {
                     share: 1.0,
                     scans: Vec::new(),
                     orders: OnceCell::new(),
+                    figures: OnceCell::new(),
                     forecasts,
                 }
             });
@@ -200,6 +204,13 @@ impl<'m> Workload<'m> {
                 Orders::new(heap, facts, attributes, &scans, *share)
             })
         })
+    }
+
+    /// What `locality_analyze` would store for the heap of a measured scan, if the caller could run it.
+    fn figures(&self, heap: Oid) -> Option<Rc<Figures>> {
+        let Measured { share, figures, .. } = &self.heaps[&heap];
+        let measure = || attempt(None, || super::figures::measure(heap, *share)).ok().map(Rc::new);
+        figures.get_or_init(measure).clone()
     }
 
     /// What a measured scan would read under BRIN indexes on a column, if it bounds that.

@@ -8,6 +8,7 @@ use pgrx::pg_sys::Oid;
 use super::{HeapFacts, IndexFacts, Scan, Workload};
 use crate::diagnostics::access::{Class, Method, Relation};
 use crate::diagnostics::measure::brin::forecast::Outlook;
+use crate::figures;
 use crate::pg::statement::{Access, Bound, NewIndex, ScanNode, WhatIf};
 use crate::pg::{self, BLOCK_SIZE, OwnedContext, vec};
 
@@ -17,6 +18,8 @@ const IN_ORDER: f64 = 0.95;
 #[derive(Clone)]
 pub enum Change {
     Analyze,
+    /// `locality_analyze`, for this reason.
+    Measure(Misjudged),
     Summarize,
     Reindex,
     /// A copy of a BRIN index with other settings takes its place.
@@ -36,6 +39,14 @@ pub enum Change {
         predicate: Option<(String, f64)>,
     },
     Cluster,
+}
+
+/// What the planner has got wrong.
+#[derive(Clone, Copy)]
+pub enum Misjudged {
+    Walk,
+    TooDear,
+    TooCheap,
 }
 
 #[derive(Clone)]
@@ -133,7 +144,17 @@ impl Workload<'_> {
             });
         }
         let memory = OwnedContext::new();
-        let nodes = self.statements[query].plan_as_if(&what_if, memory.get());
+        let is_measured = |after: &After| {
+            after.clustered_by.is_none()
+                && after.steps.iter().any(|it| matches!(it.change, Change::Measure(_)))
+        };
+        let supposed = heaps
+            .iter()
+            .filter(|it| is_measured(&it.1.0))
+            .filter_map(|it| Some((*it.0, self.figures(*it.0)?)));
+        let nodes = figures::supposing(vec::collect(supposed), || {
+            self.statements[query].plan_as_if(&what_if, memory.get())
+        });
         let pages = |node: &ScanNode| {
             pg::poll();
             // A heap's scans keep their order. One that is split in two is matched twice.
@@ -388,6 +409,10 @@ impl<'a> After<'a> {
 
     /// The rows that meet the conditions that the new index tests.
     fn matching(&self, &Replacement { old, new, ref btree, .. }: &Replacement) -> f64 {
+        if !old.trace.reached_end {
+            // The old scan stopped early, so only the planner has an idea of them all.
+            return new.expected_rows.max(old.trace.returned.rows as f64);
+        }
         if !new.has_filter {
             return old.trace.returned.rows as f64;
         }
@@ -441,7 +466,10 @@ impl<'a> After<'a> {
             if scan.order().is_some_and(|it| !is_in_order(it)) {
                 return rows;
             }
-            let forecast = self.workload.forecast(old, lead).filter(|_| new.has_filter);
+            let forecast = self
+                .workload
+                .forecast(old, lead)
+                .filter(|_| new.has_filter || !old.trace.reached_end);
             let own = if *passes > 1.0 { returned.switches } else { returned.pages };
             let (all, pages) =
                 forecast.map_or((returned.rows as f64, own as f64), |it| (it.rows, it.pages));
