@@ -17,4 +17,12 @@ SELECT index, finding FROM sortedness_report(0) WHERE relation = 'events'::regcl
 SELECT relation, index, rows_returned, finding FROM query_locality('SELECT * FROM events WHERE id = 7');
 SELECT step, ddl FROM query_advice(ARRAY['SELECT * FROM events WHERE id = 7']);
 
+-- It warns unless the server preloads the library, and the suite has to pass either way.
+SET client_min_messages = error;
+SELECT locality_analyze('events');
+RESET client_min_messages;
+SELECT index, is_stale FROM locality_stats WHERE relation = 'events'::regclass ORDER BY index;
+SELECT locality_forget('events');
+SELECT count(*) FROM locality_stats WHERE relation = 'events'::regclass;
+
 DROP TABLE events;
