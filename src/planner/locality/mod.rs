@@ -1,4 +1,4 @@
-//! Corrects the costs of scans with the [figures](crate::figures) of `locality_analyze`.
+//! Corrects the costs of scans with the [figures] of `locality_analyze`.
 //!
 //! The planner knows one correlation for each column, and takes any two columns to be independent.
 //! Four of its costs rest on that, and each is corrected where the planner lets an extension in:
