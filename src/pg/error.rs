@@ -112,10 +112,15 @@ fn throw(report: Report) -> ! {
     unreachable!("errfinish does not return from an error")
 }
 
-/// Sends a message below the level of an error, if the client or the log wants that level.
-pub fn inform(level: u32, message: impl FnOnce() -> String) {
+/// Whether the client or the log wants messages of this level.
+pub fn wants_level(level: u32) -> bool {
     // SAFETY: this only reads settings.
-    if !unsafe { pg_sys::message_level_is_interesting(level as c_int) } {
+    unsafe { pg_sys::message_level_is_interesting(level as c_int) }
+}
+
+/// Sends a message below the level of an error, if that level is wanted.
+pub fn inform(level: u32, message: impl FnOnce() -> String) {
+    if !wants_level(level) {
         return;
     }
     let message = text::to_c(&message());

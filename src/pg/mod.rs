@@ -47,7 +47,7 @@ pub use catalog::{
     transitions_of,
 };
 pub use caught::reserve_memory;
-pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll};
+pub use error::{OrRaise, Report, SqlState, check_stack, guard, inform, poll, wants_level};
 pub use executor::{AggregateCall, PlanNode};
 pub use expr::Expr;
 pub use line::line_target;

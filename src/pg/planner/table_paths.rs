@@ -72,6 +72,11 @@ impl<'p> TablePaths<'p> {
         self.read(|_, rel| (rel.pages.into(), rel.tuples, rel.rows))
     }
 
+    /// Whether it is scanned as a part of a partitioned table, an inheritance tree or a `UNION ALL`.
+    pub fn is_child(self) -> bool {
+        self.read(|_, rel| rel.reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL)
+    }
+
     pub fn tablespace(self) -> Oid {
         self.read(|_, rel| rel.reltablespace)
     }

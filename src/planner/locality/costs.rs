@@ -11,6 +11,10 @@ use crate::pg::planner::{BitmapScan, IndexCost, IndexPath, TablePaths};
 /// nothing for it, but on rows that are only roughly in order a plain index scan does it for each.
 const REVISIT: f64 = 2.0;
 
+/// What a row on a lossy page of a bitmap costs beyond one of a sequential scan, in the same unit.
+/// Its visibility is checked even if the whole page is visible, which the planner does not charge.
+const LOSSY_ROW: f64 = 2.0;
+
 /// The value at `x` on the line through `points`, which ascend. It stays level beyond them.
 fn interpolate(points: impl Iterator<Item = (f64, f64)>, x: f64) -> Option<f64> {
     let mut before: Option<(f64, f64)> = None;
@@ -94,17 +98,17 @@ pub fn amend(path: IndexPath, amended: &mut IndexCost) -> Option<()> {
 /// What to add to the planner's cost of a bitmap heap scan, which takes its rows to be scattered.
 pub fn bitmap_correction(figures: &Figures, table: TablePaths, scan: &BitmapScan) -> Option<f64> {
     let (all, tuples, _) = table.size();
-    let [pages, jumps] = match &figures.index(scan.index)?.scans {
-        Scans::Btree(sizes) => {
-            btree_pages(sizes, scan.path, scan.selectivity * tuples, growth(figures, all))?
-        }
+    let rows = scan.selectivity * tuples;
+    let ([pages, jumps], per_row) = match &figures.index(scan.index)?.scans {
+        Scans::Btree(sizes) => (btree_pages(sizes, scan.path, rows, growth(figures, all))?, 0.0),
         Scans::Brin { pages_per_range, keys } => {
             scan.path.restricted_keys().into_iter().find(|&key| {
                 keys.get(key).is_some_and(|it| !it.is_empty())
                     && scan.path.runs_on_key(key).is_some()
             })?;
             let pages = (scan.selectivity * all).max(1.0);
-            [pages, (pages / f64::from(*pages_per_range).max(1.0)).max(1.0)]
+            let ranges = (pages / f64::from(*pages_per_range).max(1.0)).max(1.0);
+            ([pages, ranges], LOSSY_ROW * cost::of_cpu().0)
         }
     };
     let (random, sequential) = cost::of_page(table.tablespace());
@@ -115,5 +119,5 @@ pub fn bitmap_correction(figures: &Figures, table: TablePaths, scan: &BitmapScan
     };
     let measured = scattered(pages).min(jumps * random + (pages - jumps) * sequential);
     announce(scan.index);
-    Some(measured - scattered(scan.pages)).filter(|it| it.is_finite())
+    Some(measured + rows * per_row - scattered(scan.pages)).filter(|it| it.is_finite())
 }

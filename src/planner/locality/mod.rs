@@ -15,6 +15,7 @@
 mod costs;
 mod walk;
 
+use std::cell::RefCell;
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo};
@@ -114,8 +115,21 @@ fn recost(heap: Oid, table: TablePaths) -> Option<()> {
     Some(())
 }
 
-/// Tells whoever asks that a cost rests on the figures.
+/// Tells whoever asks that a cost rests on an index's figures, once for each statement.
 fn announce(index: Oid) {
+    thread_local! {
+        static ANNOUNCED: RefCell<(i64, Vec<Oid>)> = RefCell::default();
+    }
+    let is_new = |(statement, indexes): &mut (i64, Vec<Oid>)| {
+        let now = pg::maintenance::now();
+        if std::mem::replace(statement, now) != now {
+            indexes.clear();
+        }
+        (!indexes.contains(&index)).then(|| indexes.push(index)).is_some()
+    };
+    if !pg::wants_level(pg_sys::DEBUG1) || !ANNOUNCED.with_borrow_mut(is_new) {
+        return;
+    }
     pg::inform(pg_sys::DEBUG1, || {
         format!(
             "inversions: the planner used the measured locality of {}",

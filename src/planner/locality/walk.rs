@@ -23,7 +23,8 @@ pub fn startup_share(
     limit: f64,
 ) -> Option<f64> {
     let (walks, rows) = (&figures.index(scan.index)?.walks, table.size().2);
-    let evenly = Some(limit / rows).filter(|&it| it < 1.0)?;
+    // A limit is charged the whole of a table's scan that has too few rows, but not of a partition's.
+    let evenly = Some(limit / rows).filter(|&it| it < 1.0 || table.is_child())?;
     let of = |column: i16| conditions.iter().filter(move |it| it.column.varattno == column);
     if of(scan.column).any(|it| matches!(it.wanted, Wanted::Values(_) | Wanted::Nulls))
         || table.is_spared_by_sibling(scan.column, scan.is_descending, limit.max(2.0))
@@ -49,7 +50,8 @@ pub fn startup_share(
     };
     let share = walks.iter().filter_map(walked).reduce(f64::max)?;
     announce(scan.index);
-    Some((share - evenly) / (1.0 - evenly)).filter(|it| it.is_finite())
+    Some(if evenly < 1.0 { (share - evenly) / (1.0 - evenly) } else { 1.0 })
+        .filter(|it| it.is_finite())
 }
 
 /// The least number from 0 to 1 that passes a test which 1 passes.
