@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::diagnostics::access::{Relation, Table};
-use crate::diagnostics::measure::figures::measure;
+use crate::diagnostics::access::{Index, Relation, Table};
+use crate::diagnostics::measure::figures::{measurable, measure};
 use crate::diagnostics::progress::Progress;
 use crate::figures::{self, Figures, IndexFigures, Scans};
 use crate::pg::maintenance::{self, MAINTENANCE_LOCK, may_analyze};
@@ -86,7 +86,9 @@ pub fn locality_analyze(call: Call) -> Option<Value> {
     purge(&store);
     if !maintenance::is_preloaded() {
         pg::inform(pg_sys::WARNING, || {
-            "inversions is not preloaded, so only sessions that have loaded it will plan with these figures: add it to session_preload_libraries or shared_preload_libraries".into()
+            "inversions is not preloaded, so only sessions that have loaded it will plan with \
+             these figures: add it to session_preload_libraries or shared_preload_libraries"
+                .into()
         });
     }
     Some(Value::void())
@@ -95,11 +97,10 @@ pub fn locality_analyze(call: Call) -> Option<Value> {
 /// Whether a heap is the caller's and has stale figures. It is then locked for measuring.
 fn needs_measuring(store: &SideTable, oid: Oid) -> bool {
     let is_stale = || {
-        let heap = Relation::try_open(oid)
+        Relation::try_open(oid)
             .filter(|it| matches!(it.kind(), b'r' | b'm') && !it.is_others_temporary())?;
-        // Rows that cannot be read are replaced too.
-        let Some(figures) = figures::load(store, oid) else { return Some(true) };
-        Some(figures.indexes.iter().any(|index| is_stale(&figures, index, &heap)))
+        let (table, figures) = (Table::part(oid, &[oid]), figures::load(store, oid));
+        Some(measurable(&table).into_iter().any(|it| is_stale(figures.as_ref(), it, &table)))
     };
     may_analyze(oid) && is_stale() == Some(true) && {
         pg::lock(oid, MAINTENANCE_LOCK);
@@ -107,8 +108,12 @@ fn needs_measuring(store: &SideTable, oid: Oid) -> bool {
     }
 }
 
-fn is_stale(figures: &Figures, index: &IndexFigures, heap: &Relation) -> bool {
-    figures.stamp.is_stale(heap) || !index.is_current(heap)
+/// An index that is newer than its heap's figures is stale too, as is one whose rows are damaged.
+fn is_stale(figures: Option<&Figures>, index: Oid, heap: &Table) -> bool {
+    figures.is_none_or(|all| {
+        all.stamp.is_stale(&heap.relation)
+            || all.index(index).is_none_or(|it| !it.is_current(&heap.relation))
+    })
 }
 
 /// Removes the figures of tables that have been dropped. Their files' numbers keep them from being
@@ -135,26 +140,19 @@ pub fn locality_stats(call: Call) -> Option<Value> {
         let rows = attempt(None, || {
             let table = Table::part(heap, &[heap]);
             table.refuse_policies();
-            let figures = figures::load(&store, heap)?;
-            let is_shown = |it: &&IndexFigures| {
-                table.relation.indexes().contains(&it.oid)
-                    && attempt(None, || {
-                        drop(crate::diagnostics::access::Index::open(&table, it.oid))
-                    })
-                    .is_ok()
+            let figures = figures::load(&store, heap);
+            let is_shown = |&it: &Oid| attempt(None, || drop(Index::open(&table, it))).is_ok();
+            let row = |index: Oid| {
+                let own = figures.as_ref().and_then(|all| Some((all.stamp, all.index(index)?)));
+                let summary = own.map_or("It has no figures.".into(), |it| summary(it.1));
+                let is_stale = is_stale(figures.as_ref(), index, &table);
+                (index, own.map(|it| it.0.measured_at), is_stale, summary)
             };
-            let row = |it: &IndexFigures| {
-                (
-                    it.oid,
-                    figures.stamp.measured_at,
-                    is_stale(&figures, it, &table.relation),
-                    summary(it),
-                )
-            };
-            Some(vec::collect(figures.indexes.iter().filter(is_shown).map(row)))
+            vec::collect(measurable(&table).into_iter().filter(is_shown).map(row))
         });
-        for (index, measured_at, is_stale, summary) in rows.ok().flatten().unwrap_or_default() {
-            let measured_at = Field::Value(maintenance::timestamptz(measured_at));
+        for (index, measured_at, is_stale, summary) in rows.unwrap_or_default() {
+            let measured_at =
+                measured_at.map_or(Field::Null, |it| Field::Value(maintenance::timestamptz(it)));
             result.push([
                 Field::of(heap),
                 Field::of(index),

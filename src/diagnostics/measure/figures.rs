@@ -56,15 +56,18 @@ struct Sampled {
     order: Vec<usize>,
 }
 
+/// The indexes of a heap that get figures.
+pub fn measurable(heap: &Table) -> Vec<Oid> {
+    let usable = heap.indexes().into_iter().filter(|it| it.is_valid && it.method.is_some());
+    vec::collect(usable.map(|it| it.oid).take(MOST_INDEXES))
+}
+
 /// Measures a heap that is this `share` of its table. Raises an error unless the caller may read
 /// its indexed columns, with no policy.
 pub fn measure(heap: Oid, share: f64) -> Figures {
     let (table, share) = (Table::part(heap, &[heap]), share.clamp(LEAST_SHARE, 1.0));
     table.refuse_policies();
-    let mut definitions = table.indexes();
-    definitions.retain(|it| it.is_valid && it.method.is_some());
-    let indexes =
-        vec::collect(definitions.iter().take(MOST_INDEXES).map(|it| Index::open(&table, it.oid)));
+    let indexes = vec::collect(measurable(&table).into_iter().map(|it| Index::open(&table, it)));
     let mut attributes = table.ordered_attributes(None);
     attributes.retain(|own| indexes.iter().any(|it| it.definition.columns.contains(&own.number())));
     attributes.truncate(MOST_COLUMNS);
