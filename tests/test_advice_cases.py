@@ -191,9 +191,8 @@ def test_an_index_scan_that_the_planner_underprices(db):
     create(db, f"{JITTER} v, repeat('.', 170)", then="CREATE INDEX i ON t (v)")
     sql = "SELECT * FROM t WHERE v BETWEEN 50000 AND 69999"
     use(db, f"SELECT max(repeat) FROM ({sql}) s")
-    assert "enable_indexscan = off" in findings(db)["planner_underprices"]["advice"]
     before = buffers(db.analyze(sql))
-    db.set(enable_indexscan="off")
+    db.run(findings(db)["planner_underprices"]["ddl"])
     assert buffers(db.analyze(sql)) < before / 10
 
 

@@ -26,7 +26,14 @@ def test_the_public_objects_are_those_listed(db):
             SELECT format('type %s(%s)', typname,
                           string_agg(attname || ' ' || atttypid::regtype, ', ' ORDER BY attnum))
             FROM pg_type JOIN pg_attribute ON attrelid = typrelid
-            WHERE oid IN (SELECT objid FROM {MEMBERS}) GROUP BY typname
+            WHERE oid IN (SELECT objid FROM {MEMBERS})
+            AND typrelid IN (SELECT oid FROM pg_class WHERE relkind = 'c') GROUP BY typname
+            UNION ALL
+            SELECT format('%s(%s)', pg_describe_object(c.tableoid, c.oid, 0),
+                          string_agg(attname || ' ' || atttypid::regtype, ', ' ORDER BY attnum))
+            FROM pg_class c JOIN pg_attribute ON attrelid = c.oid AND attnum > 0
+            WHERE c.oid IN (SELECT objid FROM {MEMBERS}) AND relkind <> 'c'
+            GROUP BY c.tableoid, c.oid
             UNION ALL
             SELECT pg_describe_object(classid, objid, 0) FROM {MEMBERS}
             AND classid NOT IN ('pg_proc'::regclass, 'pg_type'::regclass, 'pg_class'::regclass)
@@ -37,17 +44,15 @@ def test_the_public_objects_are_those_listed(db):
     if os.environ.get("UPDATE_DOCS"):
         (ROOT / "tests/public_objects.txt").write_text("".join(f"{it}\n" for it in sorted(found)))
     assert sorted(found) == (ROOT / "tests/public_objects.txt").read_text().splitlines()
-    tables = (
-        f"SELECT oid FROM pg_class WHERE relkind <> 'c' AND oid IN (SELECT objid FROM {MEMBERS})"
-    )
-    assert column(db, tables) == []
+    assert db.value("SELECT extconfig FROM pg_extension WHERE extname = 'inversions'") is None
 
 
 def test_every_object_has_a_comment(db):
     bare = f"""SELECT pg_describe_object(classid, objid, 0) FROM {MEMBERS}
                AND obj_description(objid, classid::regclass::name) IS NULL"""
     # From 17, array types and the relations behind row types are members too.
-    assert [name for name in column(db, bare) if not name.endswith("[]")] == []
+    implied = ("[]", "type inversions_locality", "type locality_stats")
+    assert [name for name in column(db, bare) if not name.endswith(implied)] == []
 
 
 def test_the_versions_agree(db):
@@ -101,6 +106,8 @@ def test_an_owner_installs_it_in_any_schema(cluster, bare, user):
             )
             assert owner.row(sql) == (3, -1) and "ORDER BY" not in owner.plan(sql)
             assert owner.value(f"SELECT score FROM {schema}.table_sortedness('t', '{{v}}')") == -1
+            owner.run(f"SELECT {schema}.locality_analyze('t')")
+            assert owner.value(f"SELECT index::text FROM {schema}.locality_stats") == "t_pkey"
             # These find the operator classes and the casts whatever the search path.
             sketch = f"{schema}.inversion_sketch_agg(v, id)"
             again = f"{sketch}::bytea::{schema}.inversion_sketch"

@@ -1,5 +1,7 @@
 """The diagnostics, as several roles and at each isolation level, against random DDL.
 
+Beside them, one session measures the tables for the planner, and the readers plan with its figures.
+
 One session changes the tables, and works out the right answers after each change. Every answer
 that a reader gets must be that of a state which was current at some time during its transaction.
 """
@@ -34,7 +36,7 @@ CREATE TABLE t (k int, v int) WITH (fillfactor = 20);
 CREATE TABLE p (k int, v int) PARTITION BY RANGE (k);
 CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (350) WITH (fillfactor = 20);
 CREATE TABLE p2 PARTITION OF p FOR VALUES FROM (350) TO (701) WITH (fillfactor = 20);
-CREATE INDEX t_k ON t (k); CREATE INDEX p_k ON p (k);
+CREATE INDEX t_k ON t (k); CREATE INDEX p_k ON p (k); CREATE INDEX t_v ON t (v);
 CREATE POLICY even ON t TO {user}_policy USING (k % 2 = 0);
 CREATE POLICY even ON p TO {user}_policy USING (k % 2 = 0);
 CREATE POLICY whole ON t TO {user} USING (true); CREATE POLICY whole ON p TO {user} USING (true);
@@ -64,6 +66,11 @@ CHANGES = [
     "ALTER TABLE p DETACH PARTITION p2",
     "ALTER TABLE p DETACH PARTITION p2 CONCURRENTLY",
     ATTACH,
+    "CREATE INDEX {table}_v ON {table} (v)",
+    "CREATE INDEX {table}_v ON {table} USING brin (v, k) WITH (pages_per_range = 1)",
+    "DROP INDEX {table}_v",
+    "ANALYZE {table}",
+    "SELECT locality_analyze('{table}')",
     "CLUSTER t USING t_k",
     "VACUUM {table}",
     "VACUUM FULL {leaf}",
@@ -113,11 +120,15 @@ def change(db, user, states, stop):
             if " ADD " not in sql or db.value("SELECT max(relnatts) FROM pg_class") < 1200:
                 db.run(sql)
         except psycopg.DatabaseError as error:
-            assert error.sqlstate and error.sqlstate[:2] in ("42", "40", "55", "2B"), error
+            # A concurrent build that loses a deadlock leaves an invalid index.
+            is_clear = error.sqlstate and error.sqlstate[:2] in ("42", "40", "55", "2B")
+            assert is_clear or "cannot cluster on invalid index" in str(error), error
         states.append(state(db))
 
 
-def ask_about_queries(db, table, kind, has_policy):
+def ask_about_queries(db, table, kind):
+    # Even a policy that passes every row hides a query's figures.
+    has_policy = db.connection.info.user != "postgres"
     if kind == "advice":
         queries = [f"SELECT v FROM {table} WHERE k < 30", f"SELECT max(k) FROM {table} WHERE k > 9"]
         queries += [f"SELECT k FROM {table} WHERE v IS NULL ORDER BY k LIMIT 1"]
@@ -131,11 +142,42 @@ def ask_about_queries(db, table, kind, has_policy):
     return [] if has_policy else [("t", "table", (rows,))]
 
 
+def plan(db, rng, table):
+    """Plans and runs queries whose costs the figures correct, and checks one against another."""
+    db.run(f"SET LOCAL enable_seqscan = {rng.choice(['on', 'off'])}")
+    rows = f"FROM {table} WHERE v > '{rng.randrange(400)}'"
+    first, least, every = db.row(f"""SELECT ARRAY(SELECT k {rows} ORDER BY k LIMIT 3),
+                                     (SELECT min(k) {rows}), ARRAY(SELECT k + 0 {rows})""")
+    assert (first, least) == (sorted(every)[:3], min(every, default=None))
+    db.run("EXECUTE walk; TABLE locality_stats")
+    return []
+
+
+def measure(db, stop):
+    rng, outcomes = random.Random(SEED), collections.Counter()
+    calls = ["analyze('{}')"] * 4 + ["analyze()", "forget('{}')"]
+    while not stop.is_set():
+        try:
+            db.run(f"BEGIN ISOLATION LEVEL {rng.choice(LEVELS)}; SELECT")
+            time.sleep(rng.choice([0, 0.002, 0.02]))
+            db.run("SELECT locality_" + rng.choice(calls).format(rng.choice(["p", *LEAVES])))
+            db.run(rng.choice(["COMMIT", "COMMIT", "ROLLBACK"]))
+            outcomes["measurements"] += 1
+        except psycopg.DatabaseError as error:
+            assert error.sqlstate in CLEAR_ERRORS, error
+            outcomes[error.sqlstate] += 1
+            db.run("ROLLBACK")
+    return [], outcomes
+
+
 def ask(db, rng, has_policy):
     """Some leaves' names, the function that was called and what it said."""
-    table, kind = rng.choice("tp"), rng.choice(["table", "index", "plot", "locality", "advice"])
+    kinds = ["table", "index", "plot", "locality", "advice", "plan", "plan"]
+    table, kind = rng.choice("tp"), rng.choice(kinds)
+    if kind == "plan":
+        return plan(db, rng, table)
     if kind in ("locality", "advice"):
-        return ask_about_queries(db, table, kind, has_policy)
+        return ask_about_queries(db, table, kind)
     if kind == "plot":
         title = db.rows("SELECT sortedness_plot('t', 'v')")[0][0]
         return [("t", "table", (int(title.split()[3]),))]
@@ -148,6 +190,7 @@ def ask(db, rng, has_policy):
 
 def read(db, number, has_policy, states, stop):
     rng, answers, outcomes = random.Random(SEED + number), [], collections.Counter()
+    db.run("PREPARE walk AS SELECT max(t.k) FROM t JOIN p USING (k) WHERE t.k < 40")
     while not stop.is_set():
         first = len(states) - 1
         try:
@@ -166,11 +209,13 @@ def read(db, number, has_policy, states, stop):
 @pytest.mark.heavy
 def test_diagnostics_against_random_ddl(cluster, database, db, user):
     db.run(f"CREATE ROLE {user}_policy LOGIN; ALTER DATABASE {database} SET deadlock_timeout = 20")
+    db.run(f"ALTER DATABASE {database} SET session_preload_libraries = inversions")
     db.run(f"{SETUP.format(user=user)}; {FILL.format(n=5)}; SET deadlock_timeout = 20")
     states, stop = [state(db)], threading.Event()
     readers = [cluster.connect(database, role) for role in ["postgres", user, f"{user}_policy"]]
-    with concurrent.futures.ThreadPoolExecutor() as pool:
+    with concurrent.futures.ThreadPoolExecutor(5) as pool:
         tasks = [pool.submit(read, it, at, at == 2, states, stop) for at, it in enumerate(readers)]
+        tasks += [pool.submit(measure, cluster.connect(database), stop)]
         writer = pool.submit(change, db, user, states, stop)
         concurrent.futures.wait([writer, *tasks], SECONDS, concurrent.futures.FIRST_EXCEPTION)
         stop.set()
@@ -182,4 +227,4 @@ def test_diagnostics_against_random_ddl(cluster, database, db, user):
             right = [it[leaf, has_policy][kind][: len(found)] for it in states[first:end]]
             assert any(found == pytest.approx(it, abs=2e-9) for it in right), (leaf, kind, found)
     print(f"\n{total.total()} calls against {len(states)} changes: {dict(total)}")
-    assert total["answers"] > total.total() / 2
+    assert total["measurements"] and total["answers"] + total["measurements"] > total.total() / 2
