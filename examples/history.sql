@@ -1,6 +1,6 @@
 -- Stores snapshots of sortedness_report(), and of brin_health() for every BRIN index, and alerts
--- on decay. Run it with psql. It installs everything or nothing, and can be run again, also over
--- its earlier versions. See docs/dashboards.md.
+-- on decay. Each snapshot also refreshes the planner's stale figures. Run it with psql. It installs
+-- everything or nothing, and can be run again, also over its earlier versions. See docs/dashboards.md.
 \set ON_ERROR_STOP on
 BEGIN;
 SET LOCAL client_min_messages = warning;
@@ -92,7 +92,21 @@ BEGIN
     WHERE taken_at = taken AND brin_read_fraction IS NULL AND ddl IS NOT NULL
       AND NOT EXISTS (SELECT FROM %1$I.sortedness_findings WHERE taken_at = taken
                       AND index_id = h.index_id AND finding = 'not_measured');
-END $body$, :'home', :'extension') AS body \gset
+
+    -- This comes last, since its locks last until the commit. The view is new in 0.3.0.
+    IF to_regclass(%3$L) IS NULL THEN
+        RETURN;
+    END IF;
+    BEGIN
+        PERFORM %2$I.locality_analyze(NULL::regclass);
+    EXCEPTION WHEN OTHERS THEN
+        RAISE WARNING 'could not refresh the planner''s figures: %%', SQLERRM;
+    END;
+    INSERT INTO %1$I.sortedness_findings (taken_at, relation, finding, advice, relation_id)
+    SELECT DISTINCT taken, %1$I.sortedness_name(relation), 'not_measured',
+           'The planner''s figures are stale, so run locality_analyze() as the owner.', relation
+    FROM %2$I.locality_stats WHERE is_stale;
+END $body$, :'home', :'extension', format('%I.locality_stats', :'extension')) AS body \gset
 
 CREATE OR REPLACE PROCEDURE :"home".snapshot_sortedness(min_bytes bigint, time_limit interval)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '1s' AS :'body';

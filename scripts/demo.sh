@@ -10,7 +10,7 @@ dir=$(mktemp -d /tmp/inversions.XXXXXX)
 trap 'scripts/cluster.sh stop "$dir"; rm -rf "$dir"' EXIT
 say "Starting a throw-away cluster"
 scripts/cluster.sh create "$dir"
-scripts/cluster.sh start "$dir"
+scripts/cluster.sh start "$dir" -o "-c session_preload_libraries=inversions"
 
 psql() {
     env -i PGCLIENTENCODING=UTF8 "$dir/bin/psql" -h "$dir/run" -p 5432 -U postgres -Xq \

@@ -201,6 +201,19 @@ def test_the_documented_grants_take_a_snapshot(cluster, database, db, install, u
     assert db.rows(NOT_MEASURED) == []
 
 
+def test_a_snapshot_refreshes_stale_figures_or_says_why_not(cluster, database, db, install, user):
+    install()
+    grant(db, "job", user)
+    for table in ["mine", "theirs"]:
+        create(db, table)
+        db.run(f"SELECT locality_analyze('{table}'); REINDEX TABLE {table}")
+    db.run(f"ALTER TABLE mine OWNER TO {user}")
+    with cluster.connect(database, user) as job:
+        job.run(SNAPSHOT)
+    assert db.rows("SELECT relation::text FROM locality_stats WHERE is_stale") == [("theirs",)]
+    assert db.rows(NOT_MEASURED) == [("public.theirs",)]
+
+
 def test_the_documented_pruning(db, troubled):
     db.run("""INSERT INTO sortedness_snapshots VALUES ('2001-01-01');
               INSERT INTO sortedness_findings (taken_at) VALUES ('2001-01-01');

@@ -47,7 +47,8 @@ def test_brin_really_reads_what_the_readme_says(cluster, demo):
 def test_the_slow_query_really_reads_what_the_readme_says(cluster, demo):
     readme = PAGES[0].read_text()
     (query,) = re.findall(r"query_advice\(ARRAY\['(.*)'\]\)", readme)
-    ((before, after, ddl),) = re.findall(r"limit_walk +\| +(\d+) \| +(\d+) \| (.*)", readme)
+    steps = re.findall(r"limit_walk +\| +(\d+) \| +(\d+) \| (.*)", readme)
+    assert "locality_analyze" in steps[0][2]
     with cluster.connect(demo) as db:
 
         def pages():
@@ -55,9 +56,10 @@ def test_the_slow_query_really_reads_what_the_readme_says(cluster, demo):
             plan = db.analyze(query)
             return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
 
-        assert pages() == pytest.approx(int(before), rel=0.01)
-        db.run(ddl)
-        assert pages() == pytest.approx(int(after), abs=1)
+        for before, after, ddl in steps:
+            assert pages() == pytest.approx(int(before), rel=0.01, abs=5)
+            db.run(ddl)
+            assert pages() == pytest.approx(int(after), rel=0.1, abs=1)
 
 
 @pytest.mark.heavy

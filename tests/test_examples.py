@@ -140,7 +140,7 @@ def test_make_demo(cluster, demo):
         sum(map(int, re.findall(r"(?:hit|read)=(\d+)", line)))
         for line in re.findall(r"^ Limit .*\n +Buffers: (.*)", output, re.MULTILINE)
     )
-    assert after < before / 100
+    assert after < before / 50
 
 
 def test_make_demo_flights():

@@ -16,9 +16,9 @@ SELECT * FROM query_locality(:'slow') \gx
 SELECT * FROM query_advice(ARRAY[:'slow']) \gx
 \set ECHO none
 
-\echo 'Run that, and the query again:\n'
+\echo 'Take only the first step, which builds no index, and run the query again:\n'
 \set ECHO queries
-SELECT ddl FROM query_advice(ARRAY[:'slow']) \gexec
+SELECT locality_analyze('jobs');
 EXPLAIN (ANALYZE, BUFFERS, COSTS OFF, TIMING OFF) :slow;
 \set ECHO none
 
