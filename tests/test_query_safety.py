@@ -229,8 +229,10 @@ def test_an_old_snapshot_is_not_taken_for_a_missing_grant(cluster, database, db,
     db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT")
     with cluster.connect(database) as other:
         other.run(change)
+    # The advice is to measure the table, and then to index it.
+    rows = 2 if call is advice else 1
     with contextlib.suppress(psycopg.errors.SerializationFailure):
-        assert [it["finding"] for it in call(db, WALK)] == ["limit_walk"]
+        assert [it["finding"] for it in call(db, WALK)] == ["limit_walk"] * rows
 
 
 @both
