@@ -95,7 +95,7 @@ def test_hot_updates_are_not_given_up_unawares(db):
     advice, ddl = db.row("SELECT advice, ddl FROM brin_advice('t', '{v}')")
     db.run(ddl)
     use(db, update, times=1)
-    are_lost = db.value("SELECT n_tup_hot_upd FROM pg_stat_user_tables") == 1000
+    are_lost = db.value("SELECT n_tup_hot_upd FROM pg_stat_user_tables WHERE relname = 't'") == 1000
     assert ("1000 of this table's updates were HOT" in advice) == are_lost == (rows == [])
 
 
@@ -171,7 +171,8 @@ def test_a_new_index_on_the_partition_key_is_judged_within_a_partition(db, metho
     db.run(advice["ddl"])
     real = real_reads(db, conditions(db)[:32], forced=False)
     assert advice["read_fraction"] == pytest.approx(4 * real.heap, rel=0.25)
-    size = "SELECT sum(pg_relation_size(indexrelid))::int8 FROM pg_stat_user_indexes"
+    size = """SELECT sum(pg_relation_size(indexrelid))::int8 FROM pg_stat_user_indexes
+              WHERE relname <> 'inversions_locality'"""
     assert advice["index_bytes"] == pytest.approx(db.value(size), rel=0.25)
     assert "blocks writes" in advice["advice"]
 

@@ -173,7 +173,9 @@ def test_calls_are_not_counted_as_scans(db, user, policy):
         set_policy(db, user, "mine")
     results(db, [*(CALLS[::2] if policy else CALLS), REPORT])
     db.run("RESET ROLE; SELECT pg_stat_force_next_flush()")
-    assert db.rows("SELECT idx_scan, idx_tup_read FROM pg_stat_user_indexes") == [(0, 0)] * 2
+    uses = """SELECT idx_scan, idx_tup_read FROM pg_stat_user_indexes
+              WHERE relname <> 'inversions_locality'"""
+    assert db.rows(uses) == [(0, 0)] * 2
 
 
 def test_bad_arguments(db):

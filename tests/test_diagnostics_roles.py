@@ -193,7 +193,9 @@ def test_measuring_does_not_make_an_index_look_used(db, user, role):
               ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (v < 9)""")
     db.run(f"SET ROLE {user if role == 'user' else role}")
     db.run("SELECT index_clustering('i'), table_sortedness('t'), sortedness_plot('t', 'v')")
-    uses = "SELECT idx_scan, idx_tup_read, idx_tup_fetch FROM pg_stat_user_indexes"
+    uses = (
+        "SELECT idx_scan, idx_tup_read, idx_tup_fetch FROM pg_stat_user_indexes WHERE relname = 't'"
+    )
     db.run("SELECT pg_stat_force_next_flush()")
     assert db.row(uses) == (0, 0, 0)
     db.run("RESET ROLE")

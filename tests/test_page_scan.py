@@ -114,7 +114,8 @@ def test_counters(db):
     assert (scan["Rows Aggregated"], scan["Rows Removed by Filter"]) == (7500, 2500)
     assert 1 <= scan["Actual Rows"] <= 3
     db.run("SELECT pg_stat_force_next_flush()")
-    assert db.row("SELECT seq_scan, seq_tup_read FROM pg_stat_user_tables") == (1, 10000)
+    reads = "SELECT seq_scan, seq_tup_read FROM pg_stat_user_tables WHERE relname = 't'"
+    assert db.row(reads) == (1, 10000)
 
 
 def test_in_parallel(db):

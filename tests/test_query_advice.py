@@ -120,7 +120,8 @@ def test_following_the_advice(db, name):
     if w.problems:
         w.create(db)
         planted = trials.follow_cure(db, w)
-        for table in column(db, "SELECT relname FROM pg_stat_user_tables"):
+        own = "SELECT relname FROM pg_stat_user_tables WHERE relname <> 'inversions_locality'"
+        for table in column(db, own):
             db.run(f"DROP TABLE IF EXISTS {table} CASCADE")
     w.create(db)
     trial = trials.follow_advice(db, w, planted)
