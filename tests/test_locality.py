@@ -260,7 +260,7 @@ def test_stale_figures_are_ignored_until_measured_again(db, measured, change):
     assert is_cured(db)
     flush(db, OUTDATING[change])
     eventually(lambda: not used(db))
-    assert is_left_alone(db) and set(staleness(db).values()) == {True}
+    assert is_left_alone(db) and staleness(db) == {"by_id": True, "by_batch": True}
     db.run("ANALYZE jobs")
     assert not used(db)
     db.run("SELECT locality_analyze()")
@@ -269,7 +269,7 @@ def test_stale_figures_are_ignored_until_measured_again(db, measured, change):
 
 def test_an_index_rebuilt_concurrently_is_measured_again(db, measured):
     db.run("REINDEX TABLE CONCURRENTLY jobs")
-    assert not used(db) and all(staleness(db).values())
+    assert not used(db) and staleness(db) == {"by_id": True, "by_batch": True}
     db.run("SELECT locality_analyze()")
     assert is_cured(db) and staleness(db) == {"by_id": False, "by_batch": False}
 
@@ -289,7 +289,7 @@ def test_small_changes_leave_the_figures_in_use(db, measured, connect):
 def test_dropped_objects_leave_nothing_for_their_successors(db, measured):
     rows = stored(db)
     db.run("DROP INDEX by_id; CREATE INDEX by_id ON jobs (id)")
-    assert "by_id" not in used(db) and staleness(db).get("by_id", True)
+    assert "by_id" not in used(db) and staleness(db) == {"by_id": True, "by_batch": False}
     db.run(f"DROP TABLE jobs; {JOBS}")
     assert not used(db) and staleness(db) == {}
     db.run(MEASURE)
@@ -308,7 +308,7 @@ def test_damaged_figures_fail_no_query(db, measured, connect):
                    INSERT INTO inversions_locality SELECT heap, {damage} FROM good""")
         with connect() as other:
             assert other.rows(WALK) == expected and not used(other), damage
-            assert all(staleness(other).values())
+            assert staleness(other) == {"by_id": True, "by_batch": True}
     db.run(MEASURE)
     assert is_cured(db)
     db.run("TRUNCATE inversions_locality")

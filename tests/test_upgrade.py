@@ -164,6 +164,10 @@ def test_an_owner_updates_it_among_look_alikes(cluster, database, db, user, vers
         for operator in ["=", "<>", "<", "<=", ">", ">="]:
             owner.run(f"""CREATE OPERATOR {operator}
                           (LEFTARG = anyelement, RIGHTARG = anyelement, FUNCTION = anything)""")
+        # A call without arguments has no best match, so the update stops rather than choose.
+        with pytest.raises(psycopg.errors.AmbiguousFunction):
+            owner.run("ALTER EXTENSION inversions UPDATE")
+        owner.run("DROP FUNCTION inversions_locality_stats(point[])")
         owner.run("ALTER EXTENSION inversions UPDATE")
         # This takes the look-alikes with it, and anything that came to depend on one.
         owner.run("DROP FUNCTION trap, anything CASCADE; DISCARD TEMP")
