@@ -143,6 +143,17 @@ def test_steps_start_from_the_real_pages_and_follow_on(db):
     assert steps[at + 1]["ddl"].startswith("VACUUM")
 
 
+def test_an_index_for_one_constant_does_not_displace_one_for_all(db):
+    db.run("""CREATE TABLE jobs (id int PRIMARY KEY, batch int, payload text);
+              INSERT INTO jobs SELECT n, n / 4000, repeat('.', 100)
+              FROM generate_series(1, 400000) n;
+              CREATE INDEX ON jobs (batch); ANALYZE jobs""")
+    query = "SELECT * FROM jobs WHERE batch = 95 ORDER BY id LIMIT 20"
+    measure, build = column(db, f"SELECT ddl FROM query_advice(ARRAY['{query}'])")
+    assert "locality_analyze" in measure
+    assert build.endswith("(batch, id)")
+
+
 def test_calls_decide_between_two_orders(db):
     w = workloads.generate("scattered_two_ways")
     w.create(db)

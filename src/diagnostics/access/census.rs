@@ -28,6 +28,8 @@ pub fn tables() -> Vec<Oid> {
         }
         pg_sys::systable_endscan(scan);
     }
+    let own = pg::SideTable::find();
+    found.retain(|&it| Some(it) != own);
     found
 }
 

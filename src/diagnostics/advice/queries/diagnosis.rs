@@ -158,8 +158,7 @@ impl<'a> Family<'a> {
     }
 
     /// The conditions of the filter that only a partial index can keep in order, or all that
-    /// compare with a constant, as SQL, and the
-    /// share of the rows that the planner expects to pass.
+    /// compare with a constant, as SQL, and the share of the rows that the planner expects to pass.
     fn predicate(&self, with_equalities: bool) -> Option<(String, f64)> {
         let (node, quoted) = (&self.main.node, |column| text::quoted(self.name(column)));
         let tests = node.tests.iter().map(|&(column, test)| test.replace("{}", &quoted(column)));

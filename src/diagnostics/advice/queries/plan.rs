@@ -18,6 +18,10 @@ const MIN_GAIN: f64 = 0.1;
 /// It has to save this many times what it costs other queries, since both are only estimates.
 const MARGIN: f64 = 2.0;
 
+/// A new B-tree has to spare one call of some query this many pages. An index for one constant
+/// would otherwise displace one for all, for being a level lower.
+const MIN_PAGES_SPARED: f64 = 3.0;
+
 /// A cheaper kind of step is taken first if it gains this share of what the best does.
 const NEARLY: f64 = 0.9;
 
@@ -176,7 +180,9 @@ impl Chooser<'_> {
             let weigh = |&step: &&'s Step| {
                 let is_free = !chosen.iter().any(|it| conflict(it, step));
                 let after = is_free.then(|| self.pages(&[&chosen[..], &[step]].concat()))?;
-                Some((step, self.gain(&before, &after)?))
+                let is_marginal = matches!(step.change, Change::Btree { .. })
+                    && before.iter().zip(&after).all(|it| it.0 - it.1 < MIN_PAGES_SPARED);
+                Some((step, self.gain(&before, &after).filter(|_| !is_marginal)?))
             };
             let mut gains = vec::collect(waiting.iter().filter_map(weigh));
             gains.sort_by(|a, b| b.1.total_cmp(&a.1));
