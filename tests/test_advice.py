@@ -65,6 +65,11 @@ def test_following_the_report_leaves_no_statement_to_run(db, case):
     assert statements or case.layout == "random" or case.type in ["int8range", "inet"]
     for (ddl,) in statements:
         db.run(ddl)
+    # A range has no correlation, so the planner ignores even the cured index until it is measured.
+    if case.type == "int8range":
+        for (ddl,) in db.rows(sql):
+            assert "locality_analyze" in ddl
+            db.run(ddl)
     assert db.rows(sql) == []
     assert real_reads(db, wheres, forced=False).total <= before.total
 

@@ -186,6 +186,13 @@ impl<'t> Index<'t> {
         })
     }
 
+    /// Whether each key is a column that can be asked for a range, as the figures of BRIN need.
+    pub fn has_ordered_keys(&self) -> bool {
+        let mut keys = (0..self.definition.columns.len()).map(|at| self.key(at));
+        self.definition.is_whole()
+            && keys.all(|it| it.attribute.is_some() && it.operators(true).is_some())
+    }
+
     /// Whether the planner has figures of it that still hold, on every heap.
     pub fn is_measured(&self) -> bool {
         crate::settings::use_locality()

@@ -242,11 +242,16 @@ impl Case<'_> {
             self.say(", but the planner will ignore it until you ANALYZE the table")
                 .with(statements::analyze(&index.table.relation))
         } else if self.share_so_far.is_none()
-            && !index.is_measured()
+            && !(index.has_ordered_keys() && index.is_measured())
             && key.planner.ignores_brin(rows_per_page, shape, key.fraction)
         {
-            self.say(", but the planner goes by correlation and will ignore it until it has the measured figures")
-.with(statements::locality_analyze(&index.table.relation))
+            let ignored = ", but the planner goes by correlation and will ignore it";
+            if index.has_ordered_keys() {
+                self.say(&format!("{ignored} until it has the measured figures"))
+                    .with(statements::locality_analyze(&index.table.relation))
+            } else {
+                self.say(&format!("{ignored} unless enable_seqscan is off"))
+            }
         } else {
             return self.say(", and is healthy");
         };
