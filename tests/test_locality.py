@@ -218,10 +218,16 @@ def test_prepared_statements_follow_the_figures_and_the_setting(db, jobs, connec
             assert is_cured(other, "EXECUTE walk") == cures, sql
 
 
-def test_a_generic_plan_gives_the_same_rows(db, measured):
+@pytest.mark.parametrize("mode", ["auto", "force_generic_plan"])
+def test_a_generic_plan_does_not_bring_the_walk_back(db, jobs, mode):
     db.run(f"PREPARE walk (int) AS {WALK.replace('28', '$1')}")
-    db.set(plan_cache_mode="force_generic_plan")
-    assert db.rows("EXECUTE walk (28)") == db.rows(WALK)
+    db.set(plan_cache_mode=mode)
+    assert not is_cured(db, "EXECUTE walk (28)")
+    db.run(MEASURE)
+    # The sixth run is the first that weighs a generic plan.
+    for _ in range(7):
+        assert db.rows("EXECUTE walk (28)") == db.rows(WALK)
+    assert is_cured(db, "EXECUTE walk (28)")
 
 
 # The life of the figures

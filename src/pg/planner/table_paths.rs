@@ -40,6 +40,8 @@ pub enum Wanted {
     Greatest(f64),
     Values(Vec<Point>),
     Nulls,
+    /// Those equal to a parameter, whose value a generic plan does not know.
+    SomeValue,
 }
 
 pub struct Point {
@@ -213,7 +215,7 @@ impl<'p> TablePaths<'p> {
         }
     }
 
-    /// Its conditions that compare a column with constants, as the column's statistics see them.
+    /// Its conditions that compare a column with values, as the column's statistics see them.
     /// They are left out for a column whose statistics the caller could not read.
     pub fn conditions(self) -> Vec<Condition> {
         // SAFETY: the list holds `RestrictInfo`s, each with an expression.
@@ -261,9 +263,15 @@ impl<'p> TablePaths<'p> {
             let is_commuted = left.vars().is_empty() && list.is_none();
             let (side, other) = if is_commuted { (right, left) } else { (left, right) };
             let (column, own) = (self.readable(side)?, pg::base_type(side.type_oid()));
-            let constant =
-                Expr::from_raw(pg_sys::estimate_expression_value(root, other.raw())).constant()?;
-            let wanted = match pg::comparison(operator, is_commuted, own).filter(|it| !it.1)?.0 {
+            let strategy = pg::comparison(operator, is_commuted, own).filter(|it| !it.1)?.0;
+            let folded = Expr::from_raw(pg_sys::estimate_expression_value(root, other.raw()));
+            let Some(constant) = folded.constant() else {
+                let is_one_value = strategy == pg_sys::BTEqualStrategyNumber
+                    && list.is_none()
+                    && other.vars().is_empty();
+                return is_one_value.then_some(Condition { column, wanted: Wanted::SomeValue });
+            };
+            let wanted = match strategy {
                 pg_sys::BTEqualStrategyNumber => {
                     let memory = pg::Context::from_raw(pg_sys::CurrentMemoryContext);
                     let values = if list.is_some() {

@@ -26,18 +26,14 @@ pub fn startup_share(
     // A limit is charged the whole of a table's scan that has too few rows, but not of a partition's.
     let evenly = Some(limit / rows).filter(|&it| it < 1.0 || table.is_child())?;
     let of = |column: i16| conditions.iter().filter(move |it| it.column.varattno == column);
-    if of(scan.column).any(|it| matches!(it.wanted, Wanted::Values(_) | Wanted::Nulls))
+    if of(scan.column).any(|it| !matches!(it.wanted, Wanted::Least(_) | Wanted::Greatest(_)))
         || table.is_spared_by_sibling(scan.column, scan.is_descending, limit.max(2.0))
     {
         return None;
     }
     // Conditions on the key itself say which part of the index is scanned.
     let [start, end] = Some(range(of(scan.column), 0.0)).filter(|it| it[0] < it[1])?;
-    let walked = |walk: &Walk| {
-        let is_current = |it: &&Condition| {
-            (it.column.vartype, it.column.varcollid) == (walk.type_oid, walk.collation)
-        };
-        let parts = parts(walk, of(walk.column).filter(is_current))?;
+    let share_for = |parts: &[Part]| {
         let before =
             |position: f64| parts.iter().map(|it| it.1 * share_before(it.0, position)).sum::<f64>();
         let (first, last) = (before(start), before(end));
@@ -46,12 +42,36 @@ pub fn startup_share(
             false => before(start + share * (end - start)) - first >= evenly * (last - first),
         };
         // If none of them is in that part, the scan goes to its end.
-        Some(if last > first { least_that(has_enough) } else { 1.0 })
+        if last > first { least_that(has_enough) } else { 1.0 }
+    };
+    let walked = |walk: &Walk| {
+        let is_current = |it: &&Condition| {
+            (it.column.vartype, it.column.varcollid) == (walk.type_oid, walk.collation)
+        };
+        let conditions = of(walk.column).filter(is_current);
+        if conditions.clone().any(|it| matches!(it.wanted, Wanted::SomeValue)) {
+            let typical = typical(walk);
+            let sum: f64 = typical.iter().map(|&it| share_for(&[(it, 1.0)])).sum();
+            return (!typical.is_empty()).then(|| sum / typical.len() as f64);
+        }
+        Some(share_for(&parts(walk, conditions)?))
     };
     let share = walks.iter().filter_map(walked).reduce(f64::max)?;
     announce(scan.index);
     Some(if evenly < 1.0 { (share - evenly) / (1.0 - evenly) } else { 1.0 })
         .filter(|it| it.is_finite())
+}
+
+/// Where some typical values of a walk's column lie. A generic plan is charged their mean, or it
+/// would look cheaper than the custom plans that know better, and take their place.
+fn typical(walk: &Walk) -> Vec<&Spread> {
+    const MOST: usize = 16;
+    let all: Vec<_> = match &walk.values[..] {
+        [] => walk.percentiles.iter().collect(),
+        values => values.iter().map(|it| &it.1).collect(),
+    };
+    let step = all.len().div_ceil(MOST).max(1);
+    all.into_iter().skip(step / 2).step_by(step).collect()
 }
 
 /// The least number from 0 to 1 that passes a test which 1 passes.
@@ -71,7 +91,7 @@ fn range<'a>(conditions: impl Iterator<Item = &'a Condition>, null_share: f64) -
         Wanted::Least(share) => [low, high.min(share)],
         Wanted::Greatest(share) => [low.max(top - share), high.min(top)],
         Wanted::Nulls => [low.max(top), high],
-        Wanted::Values(_) => [low, high],
+        Wanted::Values(_) | Wanted::SomeValue => [low, high],
     })
 }
 
