@@ -73,8 +73,9 @@ impl<'p> Planner<'p> {
         })
     }
 
-    /// A copy of `expression` in which each part that equals the first of a pair is the second.
-    /// Panics if the two of a pair differ in type.
+    /// A copy of `expression` in which each part that equals the first of a pair is the second. That
+    /// takes the collation of the first, since the branches of a `UNION ALL` have their own. Panics
+    /// if the two of a pair differ in type.
     pub fn substitute(self, expression: Expr<'p>, pairs: &[(Expr<'p>, Expr<'p>)]) -> Expr<'p> {
         assert!(pairs.iter().all(|(old, new)| old.type_oid() == new.type_oid()));
         // SAFETY: `equal` takes any two nodes. The copy is made in the planner's memory.
@@ -83,8 +84,22 @@ impl<'p> Planner<'p> {
                 let is_same = |old: Expr| {
                     old.tag() == (*node).type_ && pg_sys::equal(old.raw().cast(), node.cast())
                 };
-                pairs.iter().find(|pair| is_same(pair.0)).map(|pair| pair.1.raw())
+                let &(old, new) = pairs.iter().find(|&&(old, _)| is_same(old))?;
+                Some(self.collated(new, old.collation()).raw())
             }))
+        })
+    }
+
+    /// The same value in another collation.
+    fn collated(self, expression: Expr<'p>, collation: Oid) -> Expr<'p> {
+        if expression.collation() == collation {
+            return expression;
+        }
+        let (type_oid, form) = (expression.type_oid(), pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+        // SAFETY: the type stays as it is, and the node is made in the planner's memory.
+        self.allocating(|| unsafe {
+            let value = expression.raw().cast();
+            Expr::from_raw(pg_sys::makeRelabelType(value, type_oid, -1, collation, form))
         })
     }
 
