@@ -1,8 +1,8 @@
-//! The hook around `ExecutorRun`.
+//! The hooks around `ExecutorRun` and `ExecutorFinish`.
 //!
-//! It applies what a plan [requires](Requirement) for its rows to arrive in the same order on
-//! every run, and has the files of a parallel query's workers deleted when the run ends. A query
-//! that uses the aggregates loads the library before it runs, so the hook is in time for it.
+//! They apply what a plan [requires](Requirement) for its rows to arrive in the same order on
+//! every run, and have the files of a parallel query's workers deleted when the run ends. A query
+//! that uses the aggregates loads the library before it runs, so the hooks are in time for it.
 
 use std::ffi::CStr;
 use std::sync::OnceLock;
@@ -19,6 +19,26 @@ const SETTINGS: [(Requirement, (&CStr, &CStr)); 2] = [
     (Requirement::NoWorkers, (c"max_parallel_workers", c"0")),
 ];
 
+/// Calls `work` under the settings that the query's plan requires. An error in it jumps over this
+/// frame, which holds nothing to drop.
+///
+/// # Safety
+/// The query has been started, and no frame above holds anything to drop.
+unsafe fn with_requirements(query: *mut QueryDesc, work: impl FnOnce()) {
+    // SAFETY: a started query has a finished plan.
+    unsafe {
+        let plan = (*query).plannedstmt;
+        let required = SETTINGS.iter().filter(|(requirement, _)| requirement.is_in(plan));
+        let mut settings = required.map(|(_, setting)| setting).peekable();
+        if settings.peek().is_none() {
+            return work();
+        }
+        let level = pg::guard(|| SettingsLevel::enter(settings));
+        work();
+        pg::guard(|| level.leave(true));
+    }
+}
+
 /// Calls `run`. An error in it jumps over this frame, which holds nothing to drop.
 ///
 /// # Safety
@@ -28,17 +48,12 @@ unsafe fn around_run(query: *mut QueryDesc, run: impl FnOnce()) {
     // PostgreSQL's frames are above the hook's, and no value here needs dropping.
     unsafe {
         let (plan, state) = ((*query).plannedstmt, (*query).estate);
-        let needed = || SETTINGS.iter().filter(|it| it.0.is_in(plan)).map(|it| &it.1);
-        let level = needed().next().map(|_| pg::guard(|| SettingsLevel::enter(needed())));
         let start = || pg::guard(|| ParallelRun::start(Context::from_raw((*state).es_query_cxt)));
         let parallel = (*plan).parallelModeNeeded.then(start).flatten();
-        run();
+        with_requirements(query, run);
         if let Some(parallel) = parallel {
             // A plan gets workers only in a run that is its last.
             pg::guard(|| parallel.stop((*state).es_use_parallel_mode));
-        }
-        if let Some(level) = level {
-            pg::guard(|| level.leave(true));
         }
     }
 }
@@ -52,7 +67,7 @@ macro_rules! executor_hook {
         }
 
         unsafe extern "C-unwind" fn on_run(query: *mut QueryDesc, $($argument: $type),*) {
-            let next = NEXT_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
+            let next = NEXT_RUN_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorRun);
             // SAFETY: the executor calls the hook for a query that has been started.
             unsafe { around_run(query, || next(query, $($argument),*)) }
         }
@@ -64,9 +79,31 @@ executor_hook!(direction: ScanDirection::Type, count: u64, once: bool);
 #[cfg(feature = "pg18")]
 executor_hook!(direction: ScanDirection::Type, count: u64);
 
-static NEXT_HOOK: OnceLock<pg_sys::ExecutorRun_hook_type> = OnceLock::new();
+unsafe extern "C-unwind" {
+    fn standard_ExecutorFinish(query: *mut QueryDesc);
+}
 
-pub fn install_hook() {
+/// A data-modifying `WITH` query runs here, for as far as nothing has read it.
+unsafe extern "C-unwind" fn on_finish(query: *mut QueryDesc) {
+    let next = NEXT_FINISH_HOOK.get().copied().flatten().unwrap_or(standard_ExecutorFinish);
+    // SAFETY: the executor calls the hook for a query that has been started.
+    unsafe {
+        if (*(*query).plannedstmt).hasModifyingCTE {
+            with_requirements(query, || next(query));
+        } else {
+            next(query);
+        }
+    }
+}
+
+static NEXT_RUN_HOOK: OnceLock<pg_sys::ExecutorRun_hook_type> = OnceLock::new();
+static NEXT_FINISH_HOOK: OnceLock<pg_sys::ExecutorFinish_hook_type> = OnceLock::new();
+
+pub fn install_hooks() {
     // SAFETY: a backend has one thread, and libraries are never unloaded.
-    NEXT_HOOK.get_or_init(|| unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)) });
+    unsafe {
+        NEXT_RUN_HOOK.get_or_init(|| (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)));
+        NEXT_FINISH_HOOK
+            .get_or_init(|| (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(on_finish)));
+    }
 }

@@ -23,7 +23,7 @@ extern "C-unwind" fn _PG_init() {
         pg::reserve_memory();
         settings::define();
         pg::temp_file::install_hook();
-        executor::install_hook();
+        executor::install_hooks();
         scan::register();
         planner::install_hooks();
     };

@@ -56,10 +56,14 @@ def force_parallel(db, workers=2):
     )
 
 
-def create_nondeterministic_collation(db):
-    """Creates the case-blind collation `blind`, or skips the test on a server without ICU."""
+def require_icu(db):
     if not db.value("SELECT count(*) FROM pg_collation WHERE collname = 'und-x-icu'"):
         pytest.skip("this server has no ICU")
+
+
+def create_nondeterministic_collation(db):
+    """Creates the case-blind collation `blind`, or skips the test on a server without ICU."""
+    require_icu(db)
     db.run(
         "CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
     )

@@ -36,7 +36,7 @@ pub use measures::kendall::{Kendall, kendall};
 pub use measures::ranks::{roc_auc, spearman};
 pub use measures::rolling::RollingTau;
 pub use measures::slope::{Axis, Line, sen_line, sen_line_on_axes};
-pub use measures::sortedness::{Sortedness, sortedness};
+pub use measures::sortedness::{Sortedness, sortedness, sortedness_in_time};
 pub use sketch::{Bounds, Merger, Part, Refusal, Sketch};
 pub use sort::sequence::sequence;
 pub use sort::sort_pairs;

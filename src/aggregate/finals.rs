@@ -180,9 +180,7 @@ fn sortedness<'c>(call: Call<'c>, state: Option<&mut State>) -> Option<Value<'c>
         let (reader, mut dictionary) = (rows.reader(ws)?, Dictionary::new(ws, rows)?);
         let values = reader.values(dictionary.as_mut())?;
         let mut lateness = Lateness::new(rows.value(), dictionary.as_ref());
-        let report = reader.in_sequence(&*values, |values| {
-            core::sortedness(ws, values, &mut |peak, key| lateness.add(peak, key))
-        })?;
+        let report = reader.sortedness(&*values, &mut |peak, key| lateness.add(peak, key))?;
         Ok(((report, lateness.finish()), report.inversions.method))
     });
     let (rows, skipped) = state.map_or((0, 0), |state| (state.rows.count, state.skipped));

@@ -53,7 +53,8 @@ pub use expr::Expr;
 pub use line::line_target;
 pub use memory::{Context, ContextBox, ContextVec, OwnedContext};
 pub use node::{
-    Methods, any_node, cast, column_of, integers, list, node, oids, pointers, raw_pointers,
+    Methods, any_node, calls_aggregate, cast, column_of, integers, list, node, oids, pointers,
+    raw_pointers,
 };
 pub use numeric::{Decimal, Numeric};
 pub use page::Page;

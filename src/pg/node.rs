@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_void};
 
-use pgrx::pg_sys::{self, List, ListCell, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, List, ListCell, Node, NodeTag, Oid, Query};
 
 use super::{Context, guard};
 
@@ -68,6 +68,8 @@ unsafe extern "C-unwind" {
     fn expression_tree_walker(_: *mut Node, _: Walker, context: *mut c_void) -> bool;
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
     fn expression_tree_mutator(_: *mut Node, _: Mutator, context: *mut c_void) -> *mut Node;
+    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
+    fn query_tree_walker(_: *mut Query, _: Walker, context: *mut c_void, flags: c_int) -> bool;
 }
 
 /// Whether `test` holds for any node of `expression`, outermost first. Subqueries are not entered.
@@ -86,6 +88,31 @@ pub unsafe fn any_node(expression: *mut Node, mut test: &mut dyn FnMut(*mut Node
     }
     // SAFETY: the walker takes any expression or list. The closure owns nothing.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(expression, (&raw mut test).cast())) }
+}
+
+/// Whether `query` calls an aggregate that passes `test`, at any of its levels.
+///
+/// # Safety
+/// `query` is as the rewriter left it. An error jumps out, as it does from [`guard`].
+pub unsafe fn calls_aggregate(query: *mut Query, mut test: fn(Oid) -> bool) -> bool {
+    unsafe extern "C-unwind" fn visit(node: *mut Node, test: *mut c_void) -> bool {
+        // SAFETY: the context is the function below, and each node has the type of its tag. An
+        // error may jump over this frame, which holds nothing to drop.
+        unsafe {
+            match node.as_ref().map(|node| node.type_) {
+                None => false,
+                Some(NodeTag::T_Query) => query_tree_walker(node.cast(), visit, test, 0),
+                Some(NodeTag::T_Aggref) => {
+                    let function = (*node.cast::<pg_sys::Aggref>()).aggfnoid;
+                    guard(|| (*test.cast::<fn(Oid) -> bool>())(function))
+                        || expression_tree_walker(node, visit, test)
+                }
+                Some(_) => expression_tree_walker(node, visit, test),
+            }
+        }
+    }
+    // SAFETY: the walker takes any query.
+    unsafe { visit(query.cast(), (&raw mut test).cast()) }
 }
 
 /// A copy of `expression` in the current context, in which each outermost node that `replace`

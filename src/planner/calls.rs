@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::aggregate::ORDERED;
+use crate::aggregate::{ORDERED, Signature};
 use crate::pg;
 
 /// The aggregates that are told their order, by the final function that they share.
@@ -12,6 +12,15 @@ const ORDERED_AGGREGATES: [(&str, &str); 4] = [
     ("inversions_estimate", "inversions_ordered_estimate"),
     ("inversions_sortedness", "inversions_ordered_sortedness"),
 ];
+
+/// What the arguments of an aggregate mean, if it is one of ours that users call.
+pub fn signature_of(aggregate: Oid) -> Option<Signature> {
+    if aggregate.to_u32() < pg_sys::FirstNormalObjectId {
+        return None;
+    }
+    let [transition, _] = pg::functions_of(aggregate)?;
+    Signature::of(&pg::own_symbol(transition)?)
+}
 
 /// The function of this library with this name and no arguments, if the caller may call it.
 /// `neighbour` is any function of the extension.

@@ -9,6 +9,7 @@ mod calls;
 mod locality;
 mod order_by;
 mod page_scan;
+mod replan;
 mod scan_cost;
 mod ties;
 
@@ -18,6 +19,7 @@ use crate::pg::planner::Planner;
 use crate::pg::{Call, cast, sql_function};
 
 pub fn install_hooks() {
+    replan::install_hook();
     page_scan::install_hook();
     locality::install_hooks();
 }

@@ -6,9 +6,10 @@
 //! in order.
 //!
 //! So the planner's [support function](super) has the call changed in place into one of
-//! `inversions_ordered_count` or its like. That has the same final function, takes the keys as further arguments, and is told in a constant how
-//! each sorts: see [`Signature`]. It also lists the aggregates that it stands for, so that their
-//! grants are still checked when the plan runs. [`ties`] adds what keeps tied rows in order.
+//! `inversions_ordered_count` or its like. That has the same final function, takes the keys as
+//! further arguments, and is told in a constant how each sorts: see [`Signature`]. It also lists the
+//! aggregates that it stands for, so that their grants are still checked when the plan runs.
+//! [`ties`] adds what keeps tied rows in order.
 //!
 //! The obvious way would be to turn the call into the keyed form, `f(value, key)`. But that has
 //! another answer for ties and NULLs, so it would need a proof from the catalog that there are
@@ -88,7 +89,6 @@ fn rewrite<'p>(source: Rel<'p>, calls: &[Ours<'p>], others_sort: bool) -> bool {
         tied_keys: common_keys(planner, calls),
         has_call_with_keys: calls.iter().any(has_keys),
         has_points: calls.iter().any(|it| it.signature.form == Form::Coloured),
-        has_call_without_keys: !calls.iter().all(has_keys),
         postgres_sorts: calls
             .iter()
             .zip(&replacements)
@@ -143,8 +143,8 @@ fn may_run_elsewhere(planner: Planner) -> bool {
 impl<'p> Ours<'p> {
     /// `None` unless the call is one of ours that may be changed.
     fn new(call: Aggref<'p>) -> Option<Self> {
-        let [transition, final_function] = pg::functions_of(call.function())?;
-        let signature = Signature::of(&pg::own_symbol(transition)?)?;
+        let [_, final_function] = pg::functions_of(call.function())?;
+        let signature = calls::signature_of(call.function())?;
         let may_change = !call.is_distinct() && pg::may_call(call.function());
         may_change.then_some(Self { call, signature, final_function })
     }
@@ -214,9 +214,8 @@ impl<'p> Ours<'p> {
 
     /// PostgreSQL's sort is not stable, so it is given what decides between tied rows.
     fn order_ties_by(&self, position: &Position<'p>) {
-        let values = if position.may_be_zero { self.signature.inputs().len() } else { 0 };
-        for key in position.parts().chain(self.call.arguments().into_iter().take(values)) {
-            // SAFETY: `ties` has given every path the position, and the rest are arguments.
+        for key in position.parts() {
+            // SAFETY: `ties` has given every path the position.
             unsafe { self.call.then_order_by(key) };
         }
     }

@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
-use inversions_core::{Coloured, List, Result, Source, Tape, Workspace, is_in_order, sequence};
+use inversions_core::{
+    Coloured, List, Result, Sortedness, Source, Tape, Workspace, is_in_order, sequence, sortedness,
+    sortedness_in_time,
+};
 
 use super::ranking::{Dictionary, Sequence};
 use super::records::{Form, Nulls, Rows};
@@ -41,10 +44,7 @@ impl<'a> Reader<'a> {
         if self.rows.shape.form != Form::Coloured {
             return self.in_sequence(&*self.values(None)?, |values| work(List::Plain(values)));
         }
-        let mut keys = self.sort_keys()?;
-        if self.ties_go_by_value()? {
-            keys.extend(self.value_keys()?);
-        }
+        let keys = self.sort_keys()?;
         let [blue, red] = self.colours()?;
         let in_order = |list: Words<'a>| self.in_order(&borrowed(&keys), list);
         let points = Points([in_order(blue)?, in_order(red)?]);
@@ -76,8 +76,7 @@ impl<'a> Reader<'a> {
         let (all, room) =
             (store.as_slice().filter(|_| is_plain)?, room.get_mut(..self.rows.count as usize)?);
         let row = |at: i64| &all[at as usize * width..][..*width];
-        let by_value = shape.form == Form::Keyed || shape.has_position;
-        let tie = |at: i64| if by_value { row(at)[0] } else { at };
+        let tie = |at: i64| if self.ties_go_by_value() { row(at)[0] } else { at };
         let keys = 1..shape.fields.len();
         room.iter_mut().zip(0..).for_each(|(number, at)| *number = at);
         room.sort_unstable_by_key(|&at| (&row(at)[keys.clone()], tie(at)));
@@ -98,34 +97,32 @@ impl<'a> Reader<'a> {
     ) -> Result<T> {
         let keys = self.sort_keys()?;
         let mut keys = borrowed(&keys);
-        if self.ties_go_by_value()? {
+        if self.ties_go_by_value() {
             keys.push(values);
         }
         let sorted = if keys.is_empty() { None } else { sequence(self.ws, &keys, values)? };
         work(sorted.as_deref().unwrap_or(values))
     }
 
-    /// Whether rows with equal sort keys are put in the order of their values, not left as they came.
-    pub(super) fn ties_go_by_value(&self) -> Result<bool> {
-        let shape = self.rows.shape;
-        if !shape.has_position || self.rows.count == 0 {
-            return Ok(shape.form == Form::Keyed);
+    /// Measures those `values` in sequence. `on_late` is as for [`sortedness`].
+    pub fn sortedness(
+        &self,
+        values: &dyn Source<i64>,
+        on_late: &mut dyn FnMut(i64, i64),
+    ) -> Result<Sortedness> {
+        if !self.rows.shape.has_key_argument() {
+            return self.in_sequence(values, |values| sortedness(self.ws, values, on_late));
         }
-        let mut first = [0];
-        self.words(shape.fields.len() - 1).read(0, &mut first)?;
-        Ok(first == [0])
+        let keys = self.field(1, None)?;
+        let sorted_values = sequence(self.ws, &[&*keys, values], values)?;
+        let sorted_keys = sequence(self.ws, &[&*keys], &*keys)?;
+        let times = sorted_keys.as_deref().unwrap_or(&*keys);
+        sortedness_in_time(self.ws, times, sorted_values.as_deref().unwrap_or(values), on_late)
     }
 
-    /// What sorts the rows by value. Points go by red and then by blue, each with NULLs last.
-    pub(super) fn value_keys(&self) -> Result<Vec<Words<'a>>> {
-        if self.rows.shape.form != Form::Coloured {
-            return Ok(vec![self.values(None)?]);
-        }
-        let [blue, red] = self.colours()?;
-        let is_null = |at: usize| -> Words<'a> {
-            Box::new(Mapped(self.nulls(), move |nulls: i64| nulls >> at & 1))
-        };
-        Ok(vec![is_null(1), red, is_null(0), blue])
+    /// Whether rows with equal sort keys are put in the order of their values, not left as they came.
+    pub(super) fn ties_go_by_value(&self) -> bool {
+        self.rows.shape.form == Form::Keyed
     }
 
     /// The rows of the keyed form, in no promised order.

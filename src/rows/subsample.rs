@@ -23,8 +23,8 @@ impl Reader<'_> {
             return Ok(None);
         };
         let mut keys = self.sort_keys()?;
-        if self.ties_go_by_value()? && self.has_ties(&keys)? {
-            keys.extend(self.value_keys()?);
+        if self.ties_go_by_value() && self.has_ties(&keys)? {
+            keys.push(self.values(None)?);
         }
         let numbers = sequence(self.ws, &borrowed(&keys), &all)?;
         drop(keys);
@@ -101,7 +101,7 @@ impl Reader<'_> {
                 *word = column.at(number)?;
             }
             if rows.shape.has_position {
-                // The copies of a row are to stay as they are added, even if ties go by value.
+                // The copies of a row are to stay as they are added.
                 row[fields.len() - 1] = drawn.value + 1;
             }
             // All the blue copies of a row go before its red ones, so that they do not pair.

@@ -6,6 +6,7 @@ mod tests;
 use crate::base::source::{Labelled, for_each_chunk};
 use crate::base::ties::{Ties, pairs_among};
 use crate::measures::longest_subsequence::LongestSubsequence;
+use crate::sort::rows::Rows;
 use crate::{Count, List, Pair, Result, Source, Workspace, count, sort};
 
 /// How far a list is from sorted.
@@ -14,7 +15,7 @@ use crate::{Count, List, Pair, Result, Source, Workspace, count, sort};
 pub struct Sortedness {
     /// Pairs whose earlier key is the greater.
     pub inversions: Count,
-    /// Ascending pairs less inversions, over their sum. `None` if all keys are equal.
+    /// Ascending pairs less inversions, over their sum. `None` if there are neither.
     pub score: Option<f64>,
     /// Maximal non-decreasing runs.
     pub runs: u64,
@@ -30,6 +31,33 @@ pub struct Sortedness {
 pub fn sortedness(
     ws: &Workspace,
     keys: &dyn Source<i64>,
+    on_late: &mut dyn FnMut(i64, i64),
+) -> Result<Sortedness> {
+    measure(ws, keys, 0, on_late)
+}
+
+/// The same for `keys` that are sorted by their `times`, and by themselves where those are equal.
+/// Two keys with one time are in no order, so the score leaves them out. `times` is sorted too.
+pub fn sortedness_in_time(
+    ws: &Workspace,
+    times: &dyn Source<i64>,
+    keys: &dyn Source<i64>,
+    on_late: &mut dyn FnMut(i64, i64),
+) -> Result<Sortedness> {
+    let (mut same_time, mut same_time_and_key) = (Ties::new(), Ties::new());
+    for_each_chunk(ws, &Rows([times, keys]), |chunk: &[Pair]| {
+        same_time.extend(chunk.iter().map(|pair| pair.key));
+        same_time_and_key.extend(chunk.iter().copied());
+        Ok(())
+    })?;
+    measure(ws, keys, same_time.pairs - same_time_and_key.pairs, on_late)
+}
+
+/// `unordered` is how many of the ascending pairs are not to count as such.
+fn measure(
+    ws: &Workspace,
+    keys: &dyn Source<i64>,
+    unordered: u128,
     on_late: &mut dyn FnMut(i64, i64),
 ) -> Result<Sortedness> {
     let len = keys.count();
@@ -54,7 +82,7 @@ pub fn sortedness(
 
     let (tied_pairs, max_displacement) = ties_and_displacement(ws, keys, late == 0)?;
     let inversions = count(ws, List::Plain(keys))?;
-    let untied = pairs_among(len) - tied_pairs;
+    let untied = pairs_among(len) - tied_pairs - unordered;
     let excess = untied as i128 - 2 * inversions.pairs as i128;
     let score = (untied > 0).then(|| excess as f64 / untied as f64);
     Ok(Sortedness { inversions, score, runs, late, misplaced, max_displacement })

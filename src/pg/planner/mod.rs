@@ -15,11 +15,13 @@ mod path;
 mod rel;
 mod requirement;
 mod table_paths;
+mod without_workers;
 
+use std::iter::successors;
 use std::marker::PhantomData;
 use std::ptr::{NonNull, null_mut};
 
-use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo, SortGroupClause, TargetEntry};
+use pgrx::pg_sys::{self, Oid, PlannerInfo, SortGroupClause};
 
 use super::{Context, Expr, pointers, raw_pointers};
 pub use aggref::{Aggref, SortKey};
@@ -27,7 +29,7 @@ pub use grouping::{Grouping, PartialScan};
 pub(crate) use index_cost::cost_estimator;
 pub use index_cost::{IndexCost, IndexPath, estimate_as_usual, has_own_estimator, set_estimator};
 pub use path::Path;
-pub use rel::{Btree, Rel};
+pub use rel::{IndexKey, Rel};
 pub use requirement::Requirement;
 pub use table_paths::{BitmapScan, Condition, OrderedScan, TablePaths, Wanted};
 
@@ -79,6 +81,22 @@ impl<'p> Planner<'p> {
         is_first
     }
 
+    /// The `Query` of the whole statement, to tell one planning from another.
+    pub fn statement(self) -> *const pg_sys::Query {
+        // SAFETY: the levels around one that is being planned are being planned too.
+        unsafe { (*self.levels()[0]).parse }
+    }
+
+    /// The query levels that it is nested in, the outermost first, and then itself.
+    fn levels(self) -> Vec<*mut PlannerInfo> {
+        // SAFETY: a level's parent is null or outlasts it.
+        let parent =
+            |level: &NonNull<PlannerInfo>| NonNull::new(unsafe { level.as_ref().parent_root });
+        let mut levels: Vec<_> = successors(Some(self.0), parent).map(NonNull::as_ptr).collect();
+        levels.reverse();
+        levels
+    }
+
     pub fn has_group_by(self) -> bool {
         self.read(|_, query| !query.groupClause.is_null())
     }
@@ -94,34 +112,6 @@ impl<'p> Planner<'p> {
     /// Whether the query has an `ORDER BY`.
     pub fn is_sorted(self) -> bool {
         self.read(|_, query| !query.sortClause.is_null())
-    }
-
-    /// Whether the query only filters and projects its rows, and returns all that it computes.
-    pub fn is_plain_select(self) -> bool {
-        self.read(|root, query| {
-            let clauses = [
-                query.groupClause,
-                query.groupingSets,
-                query.distinctClause,
-                query.sortClause,
-                query.rowMarks,
-            ];
-            let nodes =
-                [query.havingQual, query.limitCount, query.limitOffset, query.setOperations];
-            // SAFETY: the list holds target entries.
-            let mut targets = unsafe { pointers::<TargetEntry>(root.processed_tlist) };
-            clauses.iter().all(|it| it.is_null())
-                && nodes.iter().all(|it| it.is_null())
-                && !(query.hasAggs || query.hasWindowFuncs || query.hasTargetSRFs)
-                && targets.all(|it| !it.resjunk)
-        })
-    }
-
-    /// The expressions of the select list.
-    pub fn targets(self) -> Vec<Expr<'p>> {
-        let list = self.read(|root, _| root.processed_tlist);
-        // SAFETY: the list holds target entries, in the planner's memory.
-        unsafe { pointers::<TargetEntry>(list).map(|it| Expr::from_raw(it.expr)).collect() }
     }
 
     /// The keys of the `GROUP BY`, or of all its grouping sets.
@@ -193,14 +183,17 @@ impl<'p> Planner<'p> {
             .filter(|it| it.is_base() || it.is_member())
     }
 
+    /// The joins that have been planned, each after those that it is made of.
+    pub fn joins(self) -> impl Iterator<Item = Rel<'p>> {
+        let list = self.read(|root, _| root.join_rel_list);
+        // SAFETY: the list holds relations of this level, and is complete.
+        let all = unsafe { raw_pointers(list).filter_map(move |rel| Rel::from_raw(self, rel)) };
+        all.filter(|rel| rel.is_join())
+    }
+
     /// The relation whose rows are grouped: the join of all the others, or the only one.
     pub fn source(self) -> Option<Rel<'p>> {
-        let list = self.read(|root, _| root.join_rel_list);
-        // SAFETY: the list holds relations of this level.
-        let joins = unsafe { raw_pointers::<RelOptInfo>(list).map(|it| Rel::from_raw(self, it)) };
-        // The join of all the tables is the last to be planned.
-        let join = joins.flatten().filter(|it| it.is_join()).last();
-        join.or_else(|| self.rels().find(|it| it.is_base()))
+        self.joins().last().or_else(|| self.rels().find(|rel| rel.is_base()))
     }
 
     /// The children of all relations. Those of one parent are in the order that an `Append` has.
@@ -240,12 +233,19 @@ pub struct Settings {
     pub hash_aggregate: bool,
     pub sequential_scan: bool,
     pub leader_participation: bool,
+    pub workers_per_gather: i32,
     pub operator_cost: f64,
     /// The bytes that a hash table may take.
     pub hash_memory: usize,
 }
 
 impl Settings {
+    /// Whether `max_parallel_workers_per_gather` allows any.
+    pub fn allow_workers() -> bool {
+        // SAFETY: a backend has one thread, so nothing writes this meanwhile.
+        unsafe { pg_sys::max_parallel_workers_per_gather > 0 }
+    }
+
     pub fn current() -> Self {
         // SAFETY: a backend has one thread, so nothing writes these meanwhile.
         unsafe {
@@ -254,6 +254,7 @@ impl Settings {
                 hash_aggregate: pg_sys::enable_hashagg,
                 sequential_scan: pg_sys::enable_seqscan,
                 leader_participation: pg_sys::parallel_leader_participation,
+                workers_per_gather: pg_sys::max_parallel_workers_per_gather,
                 operator_cost: pg_sys::cpu_operator_cost,
                 hash_memory: pg_sys::get_hash_memory_limit(),
             }

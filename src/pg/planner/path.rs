@@ -1,12 +1,12 @@
 //! A path: one way to get the rows of a relation.
 
 use std::cmp::Ordering;
-use std::ptr::{NonNull, null_mut};
+use std::ptr::NonNull;
 
-use pgrx::pg_sys::{self, List, NodeTag, Oid, PathTarget};
+use pgrx::pg_sys::{self, JoinType, List, NodeTag, Oid, PathTarget};
 
 use super::{Planner, Rel};
-use crate::pg::{self, Expr, cast, raw_pointers};
+use crate::pg::{Expr, cast, raw_pointers};
 
 #[derive(Clone, Copy)]
 pub struct Path<'p> {
@@ -193,49 +193,21 @@ impl<'p> Path<'p> {
         self.input_slots().into_iter().filter_map(input).collect()
     }
 
-    /// A copy of an `Append`, a projection or a subquery scan that reads `inputs` in one process,
-    /// and promises no order.
-    ///
-    /// # Safety
-    /// `inputs` give all the rows of the paths that it reads now, with the same targets.
-    pub unsafe fn serial_copy(self, inputs: &[Self]) -> Option<Self> {
-        let costs = || inputs.iter().map(|it| it.cost());
-        let rows = self.rel().rows();
-        // SAFETY: a backend has one thread.
-        let own_cost = rows * unsafe { pg_sys::cpu_tuple_cost };
-        let path = pg_sys::Path {
-            parallel_aware: false,
-            parallel_safe: false,
-            parallel_workers: 0,
-            rows,
-            #[cfg(feature = "pg18")]
-            disabled_nodes: costs().map(|it| it.disabled).sum(),
-            startup_cost: costs().next()?.startup,
-            total_cost: own_cost + costs().map(|it| it.total).sum::<f64>(),
-            pathkeys: null_mut(),
-            ..self.fields()
+    /// The outer input of a join that gives each of that input's rows at most once, and no others.
+    pub fn outer_of_lookup(self) -> Option<Self> {
+        let joins = [NodeTag::T_HashPath, NodeTag::T_MergePath, NodeTag::T_NestPath];
+        if !joins.contains(&self.fields().type_) {
+            return None;
+        }
+        // SAFETY: each of those kinds of path starts with a `JoinPath`.
+        let join = unsafe { *self.raw().cast::<pg_sys::JoinPath>() };
+        let is_lookup = match join.jointype {
+            JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => true,
+            JoinType::JOIN_INNER | JoinType::JOIN_LEFT => join.inner_unique,
+            _ => false,
         };
-        let subpath = inputs[0].raw();
-        // SAFETY: each arm reads the type that the tag names. The copy is in the planner's memory.
-        self.planner.allocating(|| unsafe {
-            let copy = match path.type_ {
-                NodeTag::T_AppendPath => pg::node(pg_sys::AppendPath {
-                    path,
-                    subpaths: pg::list(inputs.iter().map(|it| it.raw())),
-                    first_partial_path: inputs.len() as i32,
-                    ..*self.raw().cast()
-                })
-                .cast(),
-                NodeTag::T_ProjectionPath => {
-                    pg::node(pg_sys::ProjectionPath { path, subpath, ..*self.raw().cast() }).cast()
-                }
-                NodeTag::T_SubqueryScanPath => {
-                    pg::node(pg_sys::SubqueryScanPath { path, subpath }).cast()
-                }
-                _ => null_mut(),
-            };
-            Self::from_raw(self.planner, copy)
-        })
+        // SAFETY: the inputs of a join are paths of the same level.
+        unsafe { Self::from_raw(self.planner, join.outerjoinpath) }.filter(|_| is_lookup)
     }
 
     /// The expressions that it gives for each row.
@@ -281,5 +253,22 @@ impl<'p> Path<'p> {
             Self::from_raw(planner, path.cast())
         });
         path.expect("a new path")
+    }
+}
+
+impl<'p> Planner<'p> {
+    /// The path that the plan of a common table expression was made from. `plan` counts from 1, and
+    /// is negative for an expression that has no plan.
+    pub(super) fn path_of_cte(self, plan: i32) -> Option<Path<'p>> {
+        let at = usize::try_from(plan - 1).ok()?;
+        let last = pg_sys::UpperRelationKind::UPPERREL_FINAL as usize;
+        // SAFETY: each plan has its query level at the same position of `subroots`. That level is
+        // planned, and the cheapest path of its last relation is kept for as long as this one.
+        unsafe {
+            let level = raw_pointers((*(*self.raw()).glob).subroots).nth(at)?;
+            let planner = Planner::from_raw(level);
+            let result: *mut pg_sys::RelOptInfo = raw_pointers((*level).upper_rels[last]).next()?;
+            Path::from_raw(planner, (*result).cheapest_total_path)
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::ptr::{NonNull, null_mut};
 use pgrx::pg_sys::{self, Oid, RTEKind, RelOptInfo, RelOptKind};
 
 use super::{Path, Planner};
-use crate::pg::{self, Expr, pointers, raw_pointers};
+use crate::pg::{self, Expr, pointers};
 
 /// A `RelOptInfo`.
 #[derive(Clone, Copy)]
@@ -15,7 +15,6 @@ pub struct Rel<'p> {
 }
 
 pub struct Btree {
-    pub oid: Oid,
     /// Whether it keeps all the table's rows unique at all times.
     pub is_unique: bool,
     pub keys: Vec<IndexKey>,
@@ -54,7 +53,7 @@ impl<'p> Rel<'p> {
     }
 
     /// Its range table entry, unless it is a join or the result of a later step.
-    fn entry(self) -> Option<*mut pg_sys::RangeTblEntry> {
+    pub(super) fn entry(self) -> Option<*mut pg_sys::RangeTblEntry> {
         let entries = self.planner.read(|root, _| root.simple_rte_array);
         // SAFETY: a relation that has an index has an entry there.
         (self.index() != 0).then(|| unsafe { *entries.add(self.index() as usize) })
@@ -178,7 +177,6 @@ impl<'p> Rel<'p> {
             (0..index.nkeycolumns as usize).map(key).collect()
         };
         let describe = |it: &pg_sys::IndexOptInfo| Btree {
-            oid: it.indexoid,
             is_unique: it.unique && it.immediate && it.indpred.is_null(),
             keys: keys(it),
         };
@@ -202,27 +200,35 @@ impl<'p> Rel<'p> {
         (!root.is_null()).then(|| unsafe { Planner::from_raw(root) })
     }
 
+    /// Whether it scans a subquery whose `GROUP BY`, `DISTINCT` or the like leaves no two rows equal
+    /// in these columns, each by its equality operator.
+    pub fn is_distinct_for(self, columns: &[(i16, Oid)]) -> bool {
+        let Some(entry) = self.entry().filter(|_| self.subquery().is_some()) else { return false };
+        // SAFETY: the entry of a subquery has its query, which the function only reads. The lists
+        // are new, and of one length.
+        self.planner.allocating(|| unsafe {
+            let (mut numbers, mut operators) = (null_mut(), null_mut());
+            for &(number, equality) in columns {
+                numbers = pg_sys::lappend_int(numbers, number.into());
+                operators = pg_sys::lappend_oid(operators, equality);
+            }
+            pg_sys::query_is_distinct_for((*entry).subquery, numbers, operators)
+        })
+    }
+
     /// The path that was chosen for the common table expression that it scans.
     pub(super) fn cte_path(self) -> Option<Path<'p>> {
-        // SAFETY: this finds the expression's plan as `create_ctescan_plan` does. Plans count
-        // from 1, and each has its query level at the same position of `subroots`.
+        // SAFETY: this finds the expression's plan as `create_ctescan_plan` does.
         unsafe {
             let entry = &*self.entry()?;
             if entry.rtekind != RTEKind::RTE_CTE || entry.self_reference {
                 return None;
             }
-            let mut owner = self.planner.raw();
-            for _ in 0..entry.ctelevelsup {
-                owner = (*owner).parent_root;
-            }
+            let owner = *self.planner.levels().iter().nth_back(entry.ctelevelsup as usize)?;
             let name = std::ffi::CStr::from_ptr(entry.ctename);
             let at = pointers::<pg_sys::CommonTableExpr>((*(*owner).parse).cteList)
-                .position(|it| std::ffi::CStr::from_ptr(it.ctename) == name)?;
-            let plan = usize::try_from(pg::integers((*owner).cte_plan_ids).nth(at)? - 1).ok()?;
-            let planner = Planner::from_raw(raw_pointers((*(*owner).glob).subroots).nth(plan)?);
-            let last = pg_sys::UpperRelationKind::UPPERREL_FINAL as usize;
-            let result: *mut RelOptInfo = raw_pointers((*planner.raw()).upper_rels[last]).next()?;
-            Path::from_raw(planner, (*result).cheapest_total_path)
+                .position(|cte| std::ffi::CStr::from_ptr(cte.ctename) == name)?;
+            self.planner.path_of_cte(pg::integers((*owner).cte_plan_ids).nth(at)?)
         }
     }
 
@@ -252,29 +258,6 @@ impl<'p> Rel<'p> {
     pub fn ctid(self) -> Expr<'p> {
         assert!(self.table().is_some());
         self.planner.column(self, pg_sys::SelfItemPointerAttributeNumber as i16, pg_sys::TIDOID)
-    }
-
-    /// Adds `target` to the select list of its [subquery](Self::subquery), and returns the new
-    /// column.
-    ///
-    /// # Safety
-    /// Each path of the subquery that is used gives it, after all the others.
-    pub unsafe fn add_subquery_column(self, target: Expr<'p>) -> Expr<'p> {
-        let (subquery, entry) = self.subquery().zip(self.entry()).expect("a subquery");
-        let number = subquery.targets().len() as i16 + 1;
-        // SAFETY: the lists are copied before they grow, since others may point to them. `EXPLAIN`
-        // takes a subquery's column names from its entry.
-        self.planner.allocating(|| unsafe {
-            let name = pg_sys::pstrdup(c"position".as_ptr());
-            let added = pg_sys::makeTargetEntry(target.raw().cast(), number, name, false);
-            let targets = &raw mut (*subquery.raw()).processed_tlist;
-            *targets = pg_sys::lappend(pg_sys::list_copy(*targets), added.cast());
-            let mut alias = *(*entry).eref;
-            let names = pg_sys::list_copy(alias.colnames);
-            alias.colnames = pg_sys::lappend(names, pg_sys::makeString(name).cast());
-            (*entry).eref = pg::node(alias);
-        });
-        self.planner.column(self, number, target.type_oid())
     }
 
     /// Keeps the planner from having its scan return whole rows in place of its paths' targets.

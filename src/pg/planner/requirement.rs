@@ -1,4 +1,4 @@
-//! What a finished plan asks of the executor.
+//! What a finished plan asks of the hooks around the planner and the executor.
 //!
 //! A `PlannedStmt` has no field for extensions. Its list of the cache entries that it depends on
 //! is copied and cached with it, so a requirement is an entry there for a cache that does not exist.
@@ -15,7 +15,8 @@ const NO_CACHE: i32 = -0x696e76;
 pub enum Requirement {
     /// Sequential scans start at the first block, and do not join another scan in mid-table.
     ScansFromStart,
-    /// The leader runs each `Gather` alone.
+    /// The statement is planned again without workers. If it cannot be, the leader runs each
+    /// `Gather` alone.
     NoWorkers,
 }
 

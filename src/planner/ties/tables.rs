@@ -1,5 +1,5 @@
-//! Positions for the rows of tables: one table, partitions, inheritance children, and
-//! `UNION ALL`s of those.
+//! Positions for the rows of tables that the aggregate's own query level scans: one table,
+//! partitions, inheritance children, and the `UNION ALL`s of those that PostgreSQL flattens.
 //!
 //! The serial plan reads the tables one after another, each in physical order or in that of an
 //! index. This works out which, keeps the paths that can number their rows in that same order,
@@ -9,8 +9,9 @@
 use hashbrown::HashMap;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::{Placeholders, Position, cheapest_serial, is_interleaved, with_partitions};
-use crate::pg::planner::{Btree, Member, Path, Rel, Settings, SortKey};
+use super::serial::{cheapest_serial, is_interleaved};
+use super::{Placeholders, Position, unique, with_partitions};
+use crate::pg::planner::{Member, Path, Rel, Settings, SortKey};
 use crate::pg::{self, Expr};
 
 /// A table's number is in the bits of a position above those of a TID.
@@ -23,7 +24,8 @@ const GROUP_BYTES: f64 = 512.0;
 #[derive(Clone, Copy, PartialEq)]
 enum ScanOrder {
     Physical,
-    /// An index, and whether it is read backwards.
+    /// An index, and whether it is read backwards. Entries with equal keys lie in the order of
+    /// their TIDs, but after a HOT update that is no longer the TID of the row.
     Index(Oid, bool),
 }
 
@@ -47,23 +49,7 @@ struct Table<'p> {
     number: i64,
     /// The order that its tied rows keep, or `None` if a unique index rules out ties.
     order: Option<ScanOrder>,
-    is_unique: bool,
-    /// The B-trees that have only keys in which tied rows are equal. They list those by TID.
-    tid_ordered: Vec<Oid>,
-}
-
-impl Table<'_> {
-    /// The order in which `scan` gives tied rows.
-    fn order_of(&self, scan: Path) -> Option<ScanOrder> {
-        match ScanOrder::of(scan)? {
-            ScanOrder::Index(index, false)
-                if scan.kind() == NodeTag::T_IndexScan && self.tid_ordered.contains(&index) =>
-            {
-                Some(ScanOrder::Physical)
-            }
-            other => Some(other),
-        }
-    }
+    is_read_by_bitmap: bool,
 }
 
 /// The tables of a source, by their relations' IDs.
@@ -73,42 +59,20 @@ impl<'p> Tables<'p> {
     /// `None` unless `source` is made of tables alone. Its tied rows are equal in `keys`.
     /// `must_sort` says that the groups cannot be hashed.
     pub fn of(source: Rel<'p>, keys: &[SortKey<'p>], must_sort: bool) -> Option<Self> {
+        let mut members: HashMap<u32, Vec<Member>> = HashMap::new();
+        for member in source.planner().members() {
+            members.entry(member.parent).or_default().push(member);
+        }
         let mut tables = Self(HashMap::new());
-        tables.add_level(source, keys)?;
+        tables.add(source, keys, &members)?;
         tables.follow_sorted_path(source, must_sort);
         (1..=i16::MAX as usize).contains(&tables.0.len()).then_some(tables)
     }
 
-    /// Whether there is one table, and a unique index keeps its rows from being tied.
-    pub fn rule_out_ties(&self) -> bool {
-        self.0.len() == 1 && self.0.values().all(|table| table.is_unique)
-    }
-
-    /// Gives `rel` a serial path that fits, if it has none. The planner builds an `Append` only
-    /// from its inputs' cheapest paths, and those of a subquery may have workers.
-    pub fn add_serial_path(&self, rel: Rel<'p>) {
-        let mut paths = rel.paths();
-        if cheapest_serial(rel, |it| self.fits(it)).is_none() {
-            paths.extend(paths.iter().find_map(|&path| self.serial_version(path)));
-            rel.set_paths(paths, rel.partial_paths());
-        }
-    }
-
-    fn serial_version(&self, path: Path<'p>) -> Option<Path<'p>> {
-        pg::check_stack();
-        if let Some(found) = cheapest_serial(path.rel(), |it| self.fits(it)) {
-            return Some(found);
-        }
-        let inputs = path.inputs().into_iter().map(|input| self.serial_version(input));
-        let mut inputs = inputs.collect::<Option<Vec<_>>>()?;
-        if matches!(path.kind(), NodeTag::T_Gather | NodeTag::T_GatherMerge | NodeTag::T_Sort) {
-            return inputs.pop();
-        }
-        // A parallel `Append` has its inputs in the order of their costs.
-        let number = |input: &Path| Some(self.0.get(&scans(*input)?.first()?.rel().id())?.number);
-        inputs.sort_by_cached_key(number);
-        // SAFETY: each input is a serial version of one that the path reads.
-        unsafe { path.serial_copy(&inputs) }
+    /// Such a scan gives the rows of a page in the order of their index entries, which after a HOT
+    /// update is not physical order. So even rows that nothing sorts need their positions.
+    pub fn has_bitmap_scan(&self) -> bool {
+        self.0.values().any(|table| table.is_read_by_bitmap)
     }
 
     /// Keeps the paths of `source` that fit, and has them give each row's position. `None`, with
@@ -139,15 +103,7 @@ impl<'p> Tables<'p> {
         Some(ids.passed_on(planner))
     }
 
-    /// Adds the tables of one query level, whose tied rows are equal in `keys`.
-    fn add_level(&mut self, source: Rel<'p>, keys: &[SortKey<'p>]) -> Option<()> {
-        let mut members: HashMap<u32, Vec<Member>> = HashMap::new();
-        for member in source.planner().members() {
-            members.entry(member.parent).or_default().push(member);
-        }
-        self.add(source, keys, &members)
-    }
-
+    /// Adds the tables of `rel`, whose tied rows are equal in `keys`.
     fn add(
         &mut self,
         rel: Rel<'p>,
@@ -160,26 +116,19 @@ impl<'p> Tables<'p> {
         }
         if rel.has_members() {
             for member in members.get(&rel.index())? {
-                self.add(member.rel, &translate(keys, |at| *member.columns.get(at)?), members)?;
+                self.add(member.rel, &translate(keys, member), members)?;
             }
             return Some(());
         }
-        if let Some(subquery) = rel.subquery().filter(|it| it.is_plain_select()) {
-            let targets = subquery.targets();
-            let keys = translate(keys, |at| targets.get(at).copied());
-            return self.add_level(subquery.source()?, &keys);
-        }
         rel.table()?;
-        let cheapest = *scans(cheapest_serial(rel, |_| true)?)?.first()?;
-        let mut indexes = rel.btrees();
-        indexes.retain(|index| is_covered(index, keys));
-        let is_unique = indexes.iter().any(|index| {
-            index.is_unique && index.keys.iter().all(|key| rel.is_not_null(key.column))
-        });
-        let tid_ordered = indexes.iter().map(|index| index.oid).collect();
-        let mut table =
-            Table { rel, number: self.0.len() as i64, order: None, is_unique, tid_ordered };
-        table.order = table.order_of(cheapest).filter(|_| !is_unique);
+        let cheapest = *scans(cheapest_serial(rel)?)?.first()?;
+        let has_ties = !unique::has_unique_index(rel, keys);
+        let table = Table {
+            rel,
+            number: self.0.len() as i64,
+            order: ScanOrder::of(cheapest).filter(|_| has_ties),
+            is_read_by_bitmap: cheapest.kind() == NodeTag::T_BitmapHeapScan,
+        };
         self.0.insert(rel.id(), table);
         Some(())
     }
@@ -202,7 +151,7 @@ impl<'p> Tables<'p> {
         // Both ways compare the keys once a row. A sort also costs what `cost_sort` charges.
         let sorting =
             if is_hashed { 0.0 } else { 2.0 * settings.operator_cost * rows * rows.log2() };
-        let cheapest = self.0.values().filter_map(|table| cheapest_serial(table.rel, |_| true));
+        let cheapest = self.0.values().filter_map(|table| cheapest_serial(table.rel));
         let (disabled, unsorted) = cheapest
             .map(Path::cost)
             .fold((0, sorting), |sum, cost| (sum.0 + cost.disabled, sum.1 + cost.total));
@@ -216,7 +165,7 @@ impl<'p> Tables<'p> {
         let best = sorted.into_iter().min_by(|a, b| price(a).1.total_cmp(&price(b).1));
         for scan in best.and_then(scans).into_iter().flatten() {
             if let Some(table) = self.0.get_mut(&scan.rel().id()).filter(|it| it.order.is_some()) {
-                table.order = table.order_of(scan);
+                table.order = ScanOrder::of(scan);
             }
         }
     }
@@ -226,35 +175,22 @@ impl<'p> Tables<'p> {
         let scan_fits = |scan: Path| {
             self.0.get(&scan.rel().id()).is_some_and(|table| match table.order {
                 None => true,
-                Some(ScanOrder::Physical) => table.order_of(scan) == table.order,
-                Some(_) => table.order_of(scan) == table.order && !scan.is_parallel_aware(),
+                Some(ScanOrder::Physical) => ScanOrder::of(scan) == table.order,
+                Some(_) => ScanOrder::of(scan) == table.order && !scan.is_parallel_aware(),
             })
         };
         scans(path).is_some_and(|scans| scans.into_iter().all(scan_fits))
     }
 }
 
-/// The keys that are plain columns of a relation, as `column` gives them in a child or a subquery.
-fn translate<'p>(
-    keys: &[SortKey<'p>],
-    column: impl Fn(usize) -> Option<Expr<'p>>,
-) -> Vec<SortKey<'p>> {
+/// The keys that are plain columns of a parent, as its `member` gives them.
+fn translate<'p>(keys: &[SortKey<'p>], member: &Member<'p>) -> Vec<SortKey<'p>> {
     let translated = |key: &SortKey<'p>| {
-        let expr = column(usize::try_from(key.expr.var()?.varattno - 1).ok()?)?;
+        let column = usize::try_from(key.expr.var()?.varattno - 1).ok()?;
+        let expr = (*member.columns.get(column)?)?;
         (expr.collation() == key.expr.collation()).then_some(SortKey { expr, ..*key })
     };
     keys.iter().filter_map(translated).collect()
-}
-
-/// Whether rows that are equal in all of `keys` are equal in the index too.
-fn is_covered(index: &Btree, keys: &[SortKey]) -> bool {
-    index.keys.iter().all(|column| {
-        keys.iter().any(|key| {
-            key.expr.var().is_some_and(|it| it.varattno == column.column && it.varattno > 0)
-                && key.expr.collation() == column.collation
-                && column.agrees_with(key.equality)
-        })
-    })
 }
 
 /// The scans that `path` is made of. `None` if a node above them could not pass a position on.
@@ -268,8 +204,7 @@ fn scans(path: Path<'_>) -> Option<Vec<Path<'_>>> {
             | NodeTag::T_GatherMerge
             | NodeTag::T_Sort
             | NodeTag::T_IncrementalSort
-            | NodeTag::T_Result
-            | NodeTag::T_SubqueryScan => waiting.extend(path.inputs()),
+            | NodeTag::T_Result => waiting.extend(path.inputs()),
             _ => found.push(ScanOrder::of(path).map(|_| path)?),
         }
     }
@@ -282,7 +217,7 @@ struct Numbering<'p> {
     ids: Placeholders,
     /// A call of the row counter, if any table needs it.
     row_counter: Option<Expr<'p>>,
-    /// The targets that each path or subquery has been given, by its ID. Paths share their inputs.
+    /// The targets that each path has been given, by its ID. Paths share their inputs.
     done: HashMap<usize, Vec<Expr<'p>>>,
 }
 
@@ -296,7 +231,6 @@ impl<'p> Numbering<'p> {
         let below: Vec<_> = path.inputs().into_iter().map(|input| self.add_to(input)).collect();
         let targets = match (path.kind(), &below[..]) {
             _ if ScanOrder::of(path).is_some() => self.scan_targets(path),
-            (NodeTag::T_SubqueryScan, _) => self.subquery_targets(path.rel()),
             // A projection may be merged into its input, and then has to give the contents.
             (NodeTag::T_Result, [input]) => input.clone(),
             _ => self.ids.passed_on(path.rel().planner()).parts().collect(),
@@ -320,17 +254,5 @@ impl<'p> Numbering<'p> {
             _ => (start, table.rel.ctid()),
         };
         self.ids.holding(planner, base, tid)
-    }
-
-    fn subquery_targets(&mut self, rel: Rel<'p>) -> Vec<Expr<'p>> {
-        let (ids, planner) = (self.ids, rel.planner());
-        let add_columns = || {
-            let position = ids.passed_on(planner);
-            // SAFETY: every path that is kept is given the position, down to its scans.
-            let add = |part| unsafe { rel.add_subquery_column(part) };
-            let columns: Vec<_> = position.parts().map(add).collect();
-            ids.holding(planner, columns[0], columns[columns.len() - 1])
-        };
-        self.done.entry(rel.id()).or_insert_with(add_columns).clone()
     }
 }

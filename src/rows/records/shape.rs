@@ -52,8 +52,7 @@ impl Field {
         key ^ -i64::from(self.descending)
     }
 
-    /// A row's position among those that it ties with, so the rows may be stored in any order. Rows
-    /// whose positions are zero go by value.
+    /// A row's position among those that it ties with, so the rows may be stored in any order.
     pub fn position() -> Self {
         Self::plain(Column::fixed(Kind::Tid))
     }
@@ -88,6 +87,13 @@ impl<'a> Shape<'a> {
             }
             kept = next;
         }
+    }
+
+    /// Whether the caller gave a key as an argument. The keys of an `ORDER BY` have this form only
+    /// where they cannot tie.
+    pub fn has_key_argument(&self) -> bool {
+        self.form == Form::Keyed
+            && self.fields.get(1).is_some_and(|key| key.nulls == Nulls::SkipRow)
     }
 
     /// How many fields are values.
