@@ -26,6 +26,12 @@ groups:
         annotations:
           summary: "Tables not measured on {{ $labels.instance }}: {{ $value }}. The view sortedness_latest says why."
 
+      - alert: InversionsFiguresDue
+        expr: inversions_snapshot_figures_due > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Tables with stale planner figures on {{ $labels.instance }}: {{ $value }}. The view sortedness_latest has the cure."
+
       - alert: InversionsBrinDecayed
         expr: inversions_snapshot_alerts > 0
         labels: {severity: warning}

@@ -93,7 +93,7 @@ BEGIN
       AND NOT EXISTS (SELECT FROM %1$I.sortedness_findings WHERE taken_at = taken
                       AND index_id = h.index_id AND finding = 'not_measured');
 
-    -- This comes last, since its locks last until the commit. The view is new in 0.3.0.
+    -- The view is new in 0.3.0. The refresh warns of each table that it has to skip.
     IF to_regclass(%3$L) IS NULL THEN
         RETURN;
     END IF;
@@ -102,11 +102,16 @@ BEGIN
     EXCEPTION WHEN OTHERS THEN
         RAISE WARNING 'could not refresh the planner''s figures: %%', SQLERRM;
     END;
-    INSERT INTO %1$I.sortedness_findings (taken_at, relation, finding, advice, relation_id)
-    SELECT DISTINCT taken, %1$I.sortedness_name(relation), 'not_measured',
-           'The planner''s figures are stale, so run locality_analyze() as the owner.', relation
-    FROM %2$I.locality_stats WHERE is_stale;
-END $body$, :'home', :'extension', format('%I.locality_stats', :'extension')) AS body \gset
+    INSERT INTO %1$I.sortedness_findings (taken_at, relation, finding, advice, ddl, relation_id)
+    SELECT taken, %1$I.sortedness_name(relation), 'figures_due',
+           'The planner''s figures are due for a refresh, which this snapshot could not make. '
+           || 'Its role needs the right to ANALYZE the table.',
+           format('SELECT %%I.locality_analyze(%%L::pg_catalog.regclass)',
+                  %4$L, %1$I.sortedness_name(relation)),
+           relation
+    FROM %2$I.locality_stats WHERE is_stale GROUP BY relation;
+END $body$, :'home', :'extension', format('%I.locality_stats', :'extension'), :'extension')
+    AS body \gset
 
 CREATE OR REPLACE PROCEDURE :"home".snapshot_sortedness(min_bytes bigint, time_limit interval)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '1s' AS :'body';

@@ -8,15 +8,18 @@ inversions_snapshot:
     SELECT coalesce(extract(epoch FROM pg_catalog.now() OPERATOR(pg_catalog.-) pg_catalog.max(taken_at))::pg_catalog.float8,
                     'Infinity') AS age_seconds,
            (SELECT pg_catalog.count(*) FROM public.sortedness_latest
-            WHERE finding OPERATOR(pg_catalog.<>) 'not_measured') AS findings,
+            WHERE finding OPERATOR(pg_catalog.<>) ALL ('{not_measured,figures_due}')) AS findings,
            (SELECT pg_catalog.count(DISTINCT relation) FROM public.sortedness_latest
             WHERE finding OPERATOR(pg_catalog.=) 'not_measured') AS not_measured,
+           (SELECT pg_catalog.count(*) FROM public.sortedness_latest
+            WHERE finding OPERATOR(pg_catalog.=) 'figures_due') AS figures_due,
            (SELECT pg_catalog.count(*) FROM public.sortedness_alerts) AS alerts
     FROM public.sortedness_snapshots
   metrics:
     - age_seconds: {usage: GAUGE, description: "Age of the latest snapshot, or +Inf if there is none"}
     - findings: {usage: GAUGE, description: "Findings in the latest snapshot"}
     - not_measured: {usage: GAUGE, description: "Tables that it could not measure in full"}
+    - figures_due: {usage: GAUGE, description: "Tables whose planner figures it could not refresh"}
     - alerts: {usage: GAUGE, description: "BRIN index keys that have decayed"}
 
 inversions_finding:

@@ -8,6 +8,7 @@ import subprocess
 import time
 
 import pytest
+from jobs import JOBS, MEASURE, flush
 
 from harness import ROOT, Cluster
 
@@ -80,6 +81,23 @@ def user(db):
     name = next(NAMES)
     db.run(f"CREATE ROLE {name} LOGIN")
     return name
+
+
+@pytest.fixture
+def jobs(db):
+    flush(db, JOBS)
+
+
+@pytest.fixture
+def measured(db, jobs):
+    db.run(MEASURE)
+
+
+@pytest.fixture
+def connect(cluster, database, db):
+    """Opens another session, which has the library preloaded."""
+    db.run(f"ALTER DATABASE {database} SET session_preload_libraries = inversions")
+    return lambda user="postgres": cluster.connect(database, user)
 
 
 @pytest.fixture(scope="session")

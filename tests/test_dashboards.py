@@ -26,6 +26,7 @@ ALERTS = "SELECT relation, index, column_name FROM sortedness_alerts"
 MEASURED = """SELECT index FROM sortedness_history
               WHERE taken_at = (SELECT max(taken_at) FROM sortedness_snapshots) ORDER BY 1"""
 NOT_MEASURED = "SELECT DISTINCT relation FROM sortedness_latest WHERE finding = 'not_measured'"
+DUE = "SELECT relation FROM sortedness_latest WHERE finding = 'figures_due'"
 
 
 @pytest.fixture
@@ -201,17 +202,53 @@ def test_the_documented_grants_take_a_snapshot(cluster, database, db, install, u
     assert db.rows(NOT_MEASURED) == []
 
 
+def outdate(db, table):
+    db.run(f"SELECT locality_analyze('{table}'); REINDEX TABLE {table}")
+
+
 def test_a_snapshot_refreshes_stale_figures_or_says_why_not(cluster, database, db, install, user):
     install()
     grant(db, "job", user)
     for table in ["mine", "theirs"]:
         create(db, table)
-        db.run(f"SELECT locality_analyze('{table}'); REINDEX TABLE {table}")
+        outdate(db, table)
     db.run(f"ALTER TABLE mine OWNER TO {user}")
     with cluster.connect(database, user) as job:
         job.run(SNAPSHOT)
+        assert "skipping public.theirs, which you may not analyze" in job.notices
     assert db.rows("SELECT relation::text FROM locality_stats WHERE is_stale") == [("theirs",)]
-    assert db.rows(NOT_MEASURED) == [("public.theirs",)]
+    assert db.rows(DUE) == [("public.theirs",)] and db.rows(NOT_MEASURED) == []
+    db.run(db.value("SELECT ddl FROM sortedness_latest WHERE finding = 'figures_due'"))
+    assert db.rows("SELECT FROM locality_stats WHERE is_stale") == []
+
+
+@pytest.mark.parametrize("role", ["pg_maintain", "table_owner"])
+def test_the_documented_grants_refresh_the_figures(cluster, database, db, install, user, role):
+    if role == "pg_maintain" and db.major < 17:
+        pytest.skip("pg_maintain is new in PostgreSQL 17")
+    install()
+    create(db, "t")
+    outdate(db, "t")
+    db.run(f"CREATE ROLE {user}_owner; ALTER TABLE t OWNER TO {user}_owner")
+    grant(db, "job", user)
+    (statement,) = re.findall(rf"`(GRANT {role} TO) sortedness_job`", MANUAL)
+    db.run(f"{statement.replace('table_owner', f'{user}_owner')} {user}")
+    with cluster.connect(database, user) as job:
+        job.run(SNAPSHOT)
+    assert db.rows("SELECT is_stale FROM locality_stats") == [(False,)] and db.rows(DUE) == []
+
+
+def test_grafana_shows_figures_that_are_due(cluster, database, db, install, user):
+    install()
+    create(db, "t")
+    outdate(db, "t")
+    grant(db, "job", user)
+    grant(db, "reader", user)
+    with cluster.connect(database, user) as session:
+        session.run(SNAPSHOT)
+        panels = grafana(session)
+    assert [row["relation"] for row in panels["Planner figures that are due"]] == ["public.t"]
+    assert panels["Findings"] == []
 
 
 def test_the_documented_pruning(db, troubled):
@@ -235,9 +272,10 @@ def test_over_the_first_release(db, install):
     assert db.rows("SELECT relation, column_name FROM mine") == [("public.t", "v")]
 
 
-def test_over_the_second_release(db, install):
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_over_a_later_release(db, install, release):
     create(db, "t")
-    install("tests/data/history-0.2.0.sql")
+    install(f"tests/data/history-{release}.sql")
     decay(db, "t")
     assert install().startswith("public.t|v|")
     assert db.value("SELECT count(*) FROM sortedness_history") == 2
@@ -275,6 +313,7 @@ def test_grafana(cluster, database, db, troubled, user):
         "Decayed indexes": {"public.bad"},
         "Findings": {"public.bad"},
         "Not measured": {"public.busy"},
+        "Planner figures that are due": set(),
     }
 
 
@@ -358,6 +397,13 @@ def test_prometheus(cluster, database, db, troubled, user):
         odd = r"""public.\"o'dd; \"\"name\"\"\""""
         assert ("public.twice", odd) in metrics["inversions_brin_read_fraction"]
 
+        assert metrics["inversions_snapshot_figures_due"] == 0
+        outdate(db, "good")
+        grant(db, "job", user)
+        with cluster.connect(database, user) as job:
+            job.run(SNAPSHOT)
+        assert scrape()["inversions_snapshot_figures_due"] == 1
+
         db.run("DELETE FROM sortedness_snapshots")
         assert scrape()["inversions_snapshot_age_seconds"] == math.inf
 
@@ -365,7 +411,7 @@ def test_prometheus(cluster, database, db, troubled, user):
 @pytest.mark.skipif(not shutil.which("apt-get"), reason="promtool is obtained with apt")
 @pytest.mark.parametrize(
     "command, path, said",
-    [("check", RULES, "4 rules found"), ("test", ROOT / "tests/data/alert_cases.yaml", "SUCCESS")],
+    [("check", RULES, "5 rules found"), ("test", ROOT / "tests/data/alert_cases.yaml", "SUCCESS")],
     ids=["check", "test"],
 )
 def test_alerting_rules(command, path, said):

@@ -1,31 +1,31 @@
 """The planner with the figures of locality_analyze: better plans, same results, and no harm."""
 
 import os
-import time
 
 import pytest
 from conftest import TROUBLE, create_database
 from helpers import column, force_parallel, nodes, raises, require_extension
+from jobs import (
+    JOBS,
+    MEASURE,
+    PARTITIONED,
+    WALK,
+    eventually,
+    explain,
+    flush,
+    is_cured,
+    pages,
+    staleness,
+    stored,
+    used,
+)
 
 from harness import Cluster
-from harness.corpus import buffers
 
-ROWS = "SELECT g id, g / 2000 batch, repeat('x', 120) pad FROM generate_series({}, {}) g"
-JOBS = f"""CREATE TABLE jobs AS {ROWS.format(1, 60_000)};
-           CREATE INDEX by_id ON jobs (id); CREATE INDEX by_batch ON jobs (batch); ANALYZE jobs"""
-PARTITIONED = f"""
-    CREATE TABLE jobs (id int, batch int, pad text) PARTITION BY HASH (id);
-    CREATE TABLE jobs_0 PARTITION OF jobs FOR VALUES WITH (MODULUS 2, REMAINDER 0);
-    CREATE TABLE jobs_1 (pad text, batch int, id int);
-    ALTER TABLE jobs ATTACH PARTITION jobs_1 FOR VALUES WITH (MODULUS 2, REMAINDER 1);
-    INSERT INTO jobs {ROWS.format(1, 60_000)};
-    CREATE INDEX by_id ON jobs (id); CREATE INDEX by_batch ON jobs (batch); ANALYZE jobs"""
 BATCHES = """CREATE TABLE batches AS SELECT g batch, 'b' || g AS name FROM generate_series(0, 30) g;
              ALTER TABLE batches ADD PRIMARY KEY (batch); ANALYZE batches"""
-MEASURE = "SELECT locality_analyze('jobs')"
 
-# The planner takes a batch to be spread along by_id, and each of these lies at its far end.
-WALK = "SELECT * FROM jobs WHERE batch = 28 ORDER BY id LIMIT 20"
+# Each of these wants rows that lie at the far end of by_id.
 WALKS = [
     WALK,
     "SELECT * FROM jobs WHERE batch = 1 ORDER BY id DESC LIMIT 20",
@@ -50,75 +50,6 @@ QUERIES = [
     """SELECT b.batch, j.id FROM batches b, LATERAL (SELECT id FROM jobs WHERE batch = b.batch
        ORDER BY id LIMIT 1) j WHERE b.batch < 3 ORDER BY 1""",
 ]
-
-USED = "inversions: the planner used the measured locality of "
-
-
-def pages(db, query):
-    return buffers(db.analyze(query))
-
-
-def explain(db, query):
-    return column(db, f"EXPLAIN {query}")
-
-
-def used(db, query=WALK):
-    """The indexes whose figures the planner says that it used."""
-    db.set(client_min_messages="debug1")
-    db.notices.clear()
-    explain(db, query)
-    db.set(client_min_messages="notice")
-    return {it.removeprefix(USED).split(".")[-1] for it in db.notices if it.startswith(USED)}
-
-
-def is_cured(db, query=WALK):
-    return pages(db, query) < 150
-
-
-def is_left_alone(db, query=WALK):
-    with_figures = explain(db, query)
-    db.run("SET inversions.use_locality = off")
-    without = explain(db, query)
-    db.run("RESET inversions.use_locality")
-    return with_figures == without
-
-
-def staleness(db):
-    return dict(db.rows("SELECT index::text, is_stale FROM locality_stats"))
-
-
-def stored(db):
-    return db.value("SELECT count(*) FROM inversions_locality")
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-def flush(db, sql):
-    """Runs this, and has the cumulative statistics count it."""
-    db.run(sql)
-    db.run("SELECT pg_stat_force_next_flush()")
-
-
-@pytest.fixture
-def jobs(db):
-    flush(db, JOBS)
-
-
-@pytest.fixture
-def measured(db, jobs):
-    db.run(MEASURE)
-
-
-@pytest.fixture
-def connect(cluster, database, db):
-    """Opens another session, which has the library preloaded."""
-    db.run(f"ALTER DATABASE {database} SET session_preload_libraries = inversions")
-    return lambda user="postgres": cluster.connect(database, user)
 
 
 # Plans
@@ -230,103 +161,7 @@ def test_a_generic_plan_does_not_bring_the_walk_back(db, jobs, mode):
     assert is_cured(db, "EXECUTE walk (28)")
 
 
-# The life of the figures
-
-
-def test_measuring_and_forgetting_are_transactional(db, jobs, connect):
-    with connect() as other:
-        db.run(f"BEGIN; {MEASURE}")
-        assert is_cured(db) and not is_cured(other)
-        locks = "SELECT mode FROM pg_locks WHERE relation = 'jobs'::regclass"
-        assert set(column(other, locks)) - {"AccessShareLock"} == {"ShareUpdateExclusiveLock"}
-        db.run("ROLLBACK")
-        assert not is_cured(db) and not is_cured(other) and staleness(db) == {}
-        db.run(f"BEGIN; {MEASURE}; SAVEPOINT s; SELECT locality_forget('jobs')")
-        assert not is_cured(db)
-        db.run("ROLLBACK TO s; COMMIT")
-        assert is_cured(db) and is_cured(other)
-    rows = stored(db)
-    db.run(f"BEGIN; {MEASURE}; {MEASURE}; COMMIT")
-    assert stored(db) == rows and staleness(db) == {"by_id": False, "by_batch": False}
-
-
-OUTDATING = {
-    "rewrite": "VACUUM FULL jobs",
-    "truncation": f"TRUNCATE jobs; INSERT INTO jobs {ROWS.format(1, 60_000)}",
-    "rebuilt index": "REINDEX TABLE jobs",
-    "changed column": "ALTER TABLE jobs ALTER batch TYPE bigint",
-    "growth": f"INSERT INTO jobs {ROWS.format(60_001, 90_000)}",
-    "shrinking": "DELETE FROM jobs WHERE id > 30000 AND batch <> 28",
-    "changed rows": "DELETE FROM jobs WHERE id % 3 = 0",
-}
-
-
-@pytest.mark.parametrize("change", OUTDATING)
-def test_stale_figures_are_ignored_until_measured_again(db, measured, change):
-    assert is_cured(db)
-    flush(db, OUTDATING[change])
-    eventually(lambda: not used(db))
-    assert is_left_alone(db) and staleness(db) == {"by_id": True, "by_batch": True}
-    db.run("ANALYZE jobs")
-    assert not used(db)
-    db.run("SELECT locality_analyze()")
-    assert is_cured(db) and staleness(db) == {"by_id": False, "by_batch": False}
-
-
-def test_an_index_rebuilt_concurrently_is_measured_again(db, measured):
-    db.run("REINDEX TABLE CONCURRENTLY jobs")
-    assert not used(db) and staleness(db) == {"by_id": True, "by_batch": True}
-    db.run("SELECT locality_analyze()")
-    assert is_cured(db) and staleness(db) == {"by_id": False, "by_batch": False}
-
-
-def test_small_changes_leave_the_figures_in_use(db, measured, connect):
-    times = db.rows("SELECT measured_at FROM locality_stats")
-    flush(db, f"INSERT INTO jobs {ROWS.format(60_001, 66_000)}")
-    flush(db, "UPDATE jobs SET pad = 'y' WHERE id % 20 = 0")
-    db.run("ALTER TABLE jobs RENAME pad TO note; ALTER TABLE jobs ADD extra int")
-    db.run("VACUUM ANALYZE jobs")
-    db.run("SELECT locality_analyze()")
-    assert db.rows("SELECT measured_at FROM locality_stats") == times
-    with connect() as other:
-        assert "by_id" in used(other) and pages(other, WALK) < 300
-
-
-def test_dropped_objects_leave_nothing_for_their_successors(db, measured):
-    rows = stored(db)
-    db.run("DROP INDEX by_id; CREATE INDEX by_id ON jobs (id)")
-    assert "by_id" not in used(db) and staleness(db) == {"by_id": True, "by_batch": False}
-    db.run(f"DROP TABLE jobs; {JOBS}")
-    assert not used(db) and staleness(db) == {}
-    db.run(MEASURE)
-    assert is_cured(db) and stored(db) == rows
-
-
-def test_damaged_figures_fail_no_query(db, measured, connect):
-    expected = db.rows(WALK)
-    db.run("CREATE TABLE good AS TABLE inversions_locality")
-    flip = "set_byte(figures, {0}, get_byte(figures, {0}) # 255)"
-    damages = ["''", "substr(figures, 1, 9)", "substr(figures, 1, length(figures) - 1)"]
-    damages += ["figures || '\\x00'", "decode(repeat('ff', 4000), 'hex')"]
-    damages += [flip.format(at) for at in [0, 5, "length(figures) / 2", "length(figures) - 1"]]
-    for damage in damages:
-        db.run(f"""DELETE FROM inversions_locality;
-                   INSERT INTO inversions_locality SELECT heap, {damage} FROM good""")
-        with connect() as other:
-            assert other.rows(WALK) == expected and not used(other), damage
-            assert staleness(other) == {"by_id": True, "by_batch": True}
-    db.run(MEASURE)
-    assert is_cured(db)
-    db.run("TRUNCATE inversions_locality")
-    with connect() as other:
-        assert other.rows(WALK) == expected and not used(other)
-
-
-def test_another_tables_figures_are_not_taken(db, measured, connect):
-    db.run("CREATE TABLE twin (LIKE jobs INCLUDING ALL); INSERT INTO twin TABLE jobs; ANALYZE twin")
-    db.run("UPDATE inversions_locality SET heap = 'twin'::regclass")
-    with connect() as other:
-        assert not used(other, WALK.replace("jobs", "twin"))
+# What is measured
 
 
 def test_odd_tables_and_wrong_arguments(db):
@@ -356,7 +191,7 @@ def test_the_figures_are_bounded_and_hold_no_values(db):
     db.run("; ".join(f"CREATE INDEX ON t (c{at % 18})" for at in range(34)))
     db.run("ANALYZE t; SELECT locality_analyze('t')")
     assert db.value("SELECT count(*) FROM locality_stats") == 32
-    figures = column(db, "SELECT figures FROM inversions_locality")
+    figures = column(db, "SELECT figures FROM inversions_locality_rows()")
     assert len(figures) <= 1 + 32 * 17
     assert all(len(it) < 8192 and b"secret" not in it for it in figures)
 
@@ -371,8 +206,9 @@ def test_only_who_may_analyze_measures_or_forgets(db, measured, connect, user):
         for function in ["locality_analyze", "locality_forget"]:
             with raises("42501"):
                 other.run(f"SELECT {function}('jobs')")
-        db.run("REINDEX TABLE jobs")
+        db.run("VACUUM FULL jobs")
         other.run("SELECT locality_analyze()")
+        assert other.notices == ["skipping public.jobs, which you may not analyze"]
         assert all(staleness(db).values())
         db.run(f"ALTER TABLE jobs OWNER TO {user}")
         other.run("SELECT locality_analyze()")
@@ -382,22 +218,34 @@ def test_only_who_may_analyze_measures_or_forgets(db, measured, connect, user):
 
 
 def test_no_role_reads_or_plants_figures(db, measured, connect, user):
-    rows = db.rows("TABLE inversions_locality")
-    plant = "INSERT INTO inversions_locality VALUES ('jobs'::regclass, '')"
+    rows = db.rows("SELECT * FROM inversions_locality_rows()")
+    db.run("ANALYZE; REFRESH MATERIALIZED VIEW inversions_locality")
+    db.run(f"GRANT pg_read_all_data, pg_write_all_data TO {user}")
     with connect(user) as other:
-        assert staleness(other) == {}
-        for sql in ["TABLE inversions_locality", plant, "TRUNCATE inversions_locality"]:
-            with raises("42501"):
+        for sqlstate, sql in [
+            ("55000", "TABLE inversions_locality"),
+            ("42501", "SELECT inversions_locality_rows()"),
+            ("42501", "REFRESH MATERIALIZED VIEW inversions_locality WITH NO DATA"),
+            ("42809", "INSERT INTO inversions_locality VALUES ('jobs'::regclass, '')"),
+            ("42809", "DELETE FROM inversions_locality"),
+            ("42809", "TRUNCATE inversions_locality"),
+        ]:
+            with raises(sqlstate):
                 other.run(sql)
-        db.run(f"GRANT pg_read_all_data, pg_write_all_data TO {user}")
-        assert other.rows("TABLE inversions_locality") == []
-        with raises("42501"):
-            other.run(plant)
-        other.run("UPDATE inversions_locality SET figures = ''; DELETE FROM inversions_locality")
+        sampled = "SELECT attname FROM pg_stats WHERE tablename = 'inversions_locality'"
+        assert "figures" not in column(other, sampled)
         # Nor does a table of that name, first on the path, stand in for it.
         other.run("CREATE TEMP TABLE inversions_locality (heap oid, figures bytea)")
         assert is_cured(other)
-    assert db.rows("TABLE inversions_locality") == rows
+    assert db.rows("SELECT * FROM inversions_locality_rows()") == rows
+
+
+def test_a_role_without_grants_learns_no_tables_name(db, measured, connect, user):
+    db.run("VACUUM FULL jobs")
+    with connect(user) as other:
+        other.run("SELECT locality_analyze()")
+        assert other.notices == ["skipping the tables that you may neither analyze nor read"]
+        assert staleness(other) == {}
 
 
 HIDING = {
@@ -560,6 +408,10 @@ def test_a_standby_follows_its_primary(primary):
             assert staleness(reader) == {"by_id": False, "by_batch": False}
             with raises("25006"):
                 reader.run(MEASURE)
-            db.run("REINDEX TABLE jobs")
+            db.run("REINDEX TABLE CONCURRENTLY jobs")
+            rebuilt = db.value("SELECT 'by_id'::regclass::oid")
+            eventually(lambda: reader.value("SELECT 'by_id'::regclass::oid") == rebuilt)
+            assert is_cured(reader, "EXECUTE walk")
+            db.run("VACUUM FULL jobs")
             eventually(lambda: not used(reader))
         assert not TROUBLE.search(standby.log())

@@ -100,3 +100,22 @@ def test_degenerate_input(db):
         db.value("SELECT (sortedness(1, nullif(g, 2))).null_count FROM generate_series(1, 3) g")
         == 1
     )
+
+
+@pytest.mark.parametrize("cast", ["int", "text", "numeric"])
+@pytest.mark.parametrize("key", ["g / 100", "-g / 7", "hashint4(g) % 5"])
+def test_the_score_leaves_out_pairs_with_equal_keys(db, key, cast):
+    db.run(f"""CREATE TABLE t AS SELECT ({key})::{cast} k, (g / 20 + 30 * random())::int::{cast} v
+               FROM generate_series(1, 900) g""")
+    expected = db.value("""SELECT avg(CASE WHEN a.v < b.v THEN 1 ELSE -1 END)::float8
+                           FROM t a, t b WHERE a.k < b.k AND a.v <> b.v""")
+    assert db.value("SELECT (sortedness(v, k)).score FROM t") == pytest.approx(expected)
+
+
+def test_the_score_of_batches_that_share_a_key(db):
+    score = "SELECT (sortedness({})).score FROM generate_series(0, 999) g"
+    assert db.value(score.format("-g, g / 500")) == -1
+    assert abs(db.value(score.format("hashint4(g), g / 500"))) < 0.1
+    assert db.value(score.format("g, 0")) is None
+    # In an ORDER BY, tied rows have the order of their arrival.
+    assert db.value(score.format("g ORDER BY g / 1000")) == 1

@@ -5,7 +5,7 @@ import itertools
 import random
 
 import pytest
-from helpers import force_parallel, inversions, nodes
+from helpers import column, force_parallel, inversions, nodes
 
 ROWS = 6000
 
@@ -30,6 +30,8 @@ SOURCES = {
     "halves": [("one", "id >= 3000"), ("one", "id < 3000")],
     "mixed": [("p21", "v > 9"), ("p22", "v > 9"), ("child", "true"), ("p1", "k < 3")],
 }
+# PostgreSQL plans a branch that has a WHERE as a subquery, which makes the whole source serial.
+FLATTENED = set(SOURCES) - {"halves", "mixed"}
 JOINS = [
     "one JOIN (SELECT id FROM parted WHERE id % 3 = 0) o USING (id)",
     "parted LEFT JOIN (SELECT id FROM parted WHERE id % 3 = 0) o USING (id)",
@@ -166,49 +168,66 @@ def test_tables_give_the_answer_of_the_serial_plan(db, seed):
             db.set(parallel_leader_participation=rng.random() < 0.5)
             shared |= {source} if workers(db.analyze(sql)) else set()
             assert answers(db, sql) == expected, sql + "\n" + db.plan(sql, "TIMING OFF")
-    assert {"Index Scan", "Index Only Scan"} & kinds if indexed else shared == set(SOURCES)
+    assert {"Index Scan", "Index Only Scan"} & kinds if indexed else shared == FLATTENED
     assert shared
 
 
 @pytest.mark.parametrize("seed", seeds(2, 6))
-def test_a_join_goes_by_value_only_where_workers_share_it(db, seed):
+def test_a_join_gives_the_answer_of_the_serial_plan(db, seed):
     rng = random.Random(seed)
     db.run("SELECT setseed(%s)", [seed / 100])
     create(db, rng, indexed=seed % 2 == 1)
-    shared = 0
     for source, _ in itertools.product(JOINS, range(4)):
         choose_settings(db, rng)
         # One way to join, so that the oracle's query gets the rows in the same order.
         db.set(enable_partitionwise_aggregate="off", work_mem="4MB", join_collapse_limit=1)
         db.set(enable_mergejoin="off", enable_nestloop="off", enable_indexscan="off")
         (order, key), is_grouped = choose_call(rng), rng.random() < 0.4
-        beside = rng.choice(BESIDE)
-        sql = query(order, beside, source, "true", is_grouped)
+        sql = query(order, rng.choice(BESIDE), source, "true", is_grouped)
         rows = list(itertools.starmap(Row, db.rows(f"SELECT id, g, k, v FROM {source}")))
-        assert answers(db, sql) == counts(rows, is_grouped, key), sql
+        expected = counts(rows, is_grouped, key)
+        assert answers(db, sql) == expected, sql
         force_parallel(db)
-        # These settings may change how one process joins, and so the order of arrival.
-        found = answers(db, sql)
-        if workers(db.analyze(sql)):
-            assert order and "inversion_count(v)" not in beside, sql
-            assert found == counts(sorted(rows, key=lambda row: row.v), is_grouped, key), sql
-            shared += 1
-    assert shared
+        assert answers(db, sql) == expected, sql
 
 
 @pytest.mark.parametrize("cast", ["int", "text"])
-def test_every_call_agrees_with_its_ordinary_path_on_a_shared_join(db, cast):
+def test_every_call_agrees_with_its_ordinary_path_on_a_join(db, cast):
     create(db, random.Random(0), indexed=False)
     v, w = f"v::{cast}", f"nullif(id % 99, 7)::{cast}"
-    calls = f"""sortedness({v} ORDER BY k)::text, dominance_count({v}, {w} ORDER BY k),
-                approx_inversion_count({v}, 0.3, 0.3 ORDER BY k)"""
-    tied = calls.replace("ORDER BY k", f"ORDER BY k, {v}, {w}")
-    expected = db.row(f"SELECT {tied} FROM {JOINS[0]}")
+    sql = f"""SELECT sortedness({v} ORDER BY k)::text, dominance_count({v}, {w} ORDER BY k),
+              approx_inversion_count({v}, 0.3, 0.3 ORDER BY k) FROM {JOINS[0]}"""
+    expected = db.row(sql)
     force_parallel(db)
     for rewrite in ["on", "off"]:
         db.set(**{"inversions.rewrite_order_by": rewrite})
-        sql = f"SELECT {calls} FROM {JOINS[0]}"
-        assert workers(db.analyze(sql)) and db.row(sql) == expected
+        assert db.row(sql) == expected
+
+
+@pytest.mark.parametrize(
+    "source, key, may_tie",
+    [
+        ("facts JOIN kinds USING (kind)", "id", False),
+        ("facts LEFT JOIN kinds USING (kind)", "id", False),
+        ("facts WHERE kind IN (SELECT kind FROM repeated)", "id", False),
+        ("facts JOIN kinds USING (kind)", "kinds.kind", True),
+        ("facts JOIN repeated USING (kind)", "id", True),
+        ("facts RIGHT JOIN kinds USING (kind)", "id", True),
+        ("(SELECT id / 9 AS part, max(v) v FROM facts GROUP BY 1) s", "part", False),
+        ("(SELECT id / 9 AS part, kind, max(v) v FROM facts GROUP BY 1, 2) s", "part", True),
+    ],
+)
+def test_a_source_whose_keys_are_unique_keeps_its_workers(db, source, key, may_tie):
+    db.run("""CREATE TABLE facts (id int PRIMARY KEY, kind int, v int);
+              INSERT INTO facts SELECT g, g % 9, hashint4(g) FROM generate_series(1, 20000) g;
+              CREATE TABLE kinds (kind int PRIMARY KEY); INSERT INTO kinds VALUES (1), (2), (77);
+              CREATE TABLE repeated AS SELECT g % 2 AS kind FROM generate_series(1, 4) g;
+              ANALYZE""")
+    sql = f"SELECT inversion_count(v ORDER BY {key}) FROM {source}"
+    expected = db.value(sql)
+    force_parallel(db)
+    assert bool(workers(db.analyze(sql))) != may_tie
+    assert db.value(sql) == expected
 
 
 @pytest.mark.parametrize(
@@ -315,3 +334,30 @@ def test_groups_by_a_unique_key_have_one_row_each(db, page_scan):
     db.run(f"SET inversions.page_scan = {page_scan}")
     each = "SELECT inversion_count(s) c, (sortedness(s)).row_count n FROM u GROUP BY id"
     assert db.row(f"SELECT sum(c), sum(n) FROM ({each}) g") == (0, 2000)
+
+
+@pytest.mark.parametrize("scan", ["indexscan", "bitmapscan"])
+def test_a_hot_update_does_not_make_a_count_depend_on_its_neighbours(db, scan):
+    db.run("""CREATE TABLE h (v int, tag int, other int) WITH (fillfactor = 50);
+              INSERT INTO h SELECT g, g / 50, g FROM generate_series(0, 4999) g;
+              CREATE INDEX ON h (tag); ANALYZE h; UPDATE h SET other = 0 WHERE v = 52""")
+    db.set(enable_seqscan="off", enable_indexscan="off", enable_bitmapscan="off")
+    db.set(**{f"enable_{scan}": "on"})
+    # The new version of the row lies at the end of its page, and its index entry has stayed.
+    physical = inversions(column(db, "SELECT v FROM h WHERE tag = 1 ORDER BY ctid"))
+    expected = 0 if scan == "indexscan" else physical
+    assert physical > 0
+    for call, beside in itertools.product(
+        ["v ORDER BY tag", "v"], ["", ", inversion_count(v ORDER BY other)"]
+    ):
+        assert db.row(f"SELECT inversion_count({call}){beside} FROM h WHERE tag = 1")[0] == expected
+
+
+@pytest.mark.heavy
+def test_a_with_query_that_nothing_reads_does_not_start_in_mid_table(db):
+    db.run("CREATE TABLE wide WITH (fillfactor = 10) AS SELECT generate_series(1, 150000) v")
+    db.run("CREATE TABLE counted (n bigint); SELECT FROM wide WHERE v > 70000 LIMIT 1")
+    assert db.value("SELECT v FROM wide LIMIT 1") > 1
+    db.run("WITH unread AS (INSERT INTO counted SELECT inversion_count(v) FROM wide) SELECT")
+    assert db.value("TABLE counted") == 0
+    assert db.value("SHOW synchronize_seqscans") == "on"

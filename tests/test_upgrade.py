@@ -15,6 +15,9 @@ RELEASED = {
     "inversions--0.1.0--0.2.0.sql": (
         "e51c8509869c76c6a71f17daf6374bd674cc46a9c6663273e978711342da15c6"
     ),
+    "inversions--0.2.0--0.3.0.sql": (
+        "5a69e716d941a61dd0d940324325f31ad22cc714bca6a6347ca718ddca113560"
+    ),
 }
 
 # A view on every public function of 0.1.0, and its result types stored in tables.
@@ -66,7 +69,20 @@ DATA_2 = """CREATE INDEX by_range ON t USING brin (id); CREATE TABLE sketches (s
             INSERT INTO stored_2
             SELECT trend_test(v, id), ARRAY[inversion_bounds(inversion_sketch_agg(v, id))] FROM t"""
 SKETCHES = (ROOT / "tests/data/sketches-1.txt").read_text().split()[::3]
-VERSIONS = {"0.1.0": QUERIES, "0.2.0": QUERIES + QUERIES_2}
+
+# The same for what 0.3.0 added.
+QUERIES_3 = [
+    "SELECT scan, rows_returned FROM query_locality('SELECT * FROM public.t')",
+    "SELECT count(*) FROM query_advice(ARRAY['SELECT * FROM public.t'])",
+    "SELECT locality_analyze('t')::text, locality_forget('t')::text",
+    "SELECT count(*) FROM locality_stats",
+    "SELECT count(*) FROM sketches a JOIN sketches b ON a.s = b.s::bytea::inversion_sketch",
+]
+VERSIONS = {
+    "0.1.0": QUERIES,
+    "0.2.0": QUERIES + QUERIES_2,
+    "0.3.0": QUERIES + QUERIES_2 + QUERIES_3,
+}
 
 MEMBERS = """WITH members AS (
                  SELECT classid, objid FROM pg_depend WHERE deptype = 'e'
@@ -167,7 +183,8 @@ def test_an_owner_updates_it_among_look_alikes(cluster, database, db, user, vers
         # A call without arguments has no best match, so the update stops rather than choose.
         with pytest.raises(psycopg.errors.AmbiguousFunction):
             owner.run("ALTER EXTENSION inversions UPDATE")
-        owner.run("DROP FUNCTION inversions_locality_stats(point[])")
+        for name in ["inversions_locality_stats", "inversions_locality_rows"]:
+            owner.run(f"DROP FUNCTION {name}(point[])")
         owner.run("ALTER EXTENSION inversions UPDATE")
         # This takes the look-alikes with it, and anything that came to depend on one.
         owner.run("DROP FUNCTION trap, anything CASCADE; DISCARD TEMP")

@@ -1,24 +1,21 @@
 //! What `locality_analyze` measures of a heap, and the planner reads.
 //!
-//! `format` turns the figures into rows of the extension's table, and `cache` keeps each session's
-//! copy. They are shares and counts of pages, and hashes of frequent values. They hold no value.
+//! The figures are shares and counts of pages, and hashes of frequent values. They hold no value.
+//! `store` keeps them, as the rows of `format`. `staleness` says which still hold, and `cache` has
+//! each session's copy of those.
 
 #![forbid(unsafe_code)]
 
 mod cache;
 mod format;
+mod staleness;
+mod store;
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::{Relation, maintenance};
-pub use cache::{cached, for_planning, install_callback, supposing};
-pub use format::{load, store};
-
-/// Figures are stale once the heap has grown or shrunk by this share, or this share of its rows
-/// has changed. A small heap is allowed some pages and rows more.
-const RESIZED: f64 = 1.0 / 3.0;
-const CHANGED: f64 = 0.25;
-const SLACK: f64 = 50.0;
+pub use cache::{for_planning, install_callback, supposing, try_in_use};
+pub use staleness::{RESIZED, digest_of, index_states, measurable};
+pub use store::{Store, family};
 
 /// The shares of some rows that a [`Spread`] has the positions of.
 pub const LEVELS: [f64; 9] = [0.0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1.0];
@@ -26,6 +23,14 @@ pub const LEVELS: [f64; 9] = [0.0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1.0];
 /// Where along a B-tree some rows lie: at each level, the share of the index that holds that share
 /// of them, in 65,535ths.
 pub type Spread = [u16; LEVELS.len()];
+
+/// What the store has of one table.
+enum Entry {
+    /// A partitioned table has no figures of its own. Its entry has new partitions measured.
+    Measured(Figures),
+    /// It is not to be measured, though a table above it is, or a refresh of it is under way.
+    Forgotten(Stamp),
+}
 
 /// A heap as it was when it was measured.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,13 +49,17 @@ pub struct Figures {
     pub indexes: Vec<IndexFigures>,
 }
 
+#[derive(Clone)]
 pub struct IndexFigures {
     pub oid: Oid,
     pub file: u32,
+    /// Of the index's definition. The library of 0.3.0 stored none.
+    pub digest: Option<u32>,
     pub scans: Scans,
     pub walks: Vec<Walk>,
 }
 
+#[derive(Clone)]
 pub enum Scans {
     /// For scans of growing sizes: the entries, their distinct heap pages, and how many of those do
     /// not follow on from a neighbour.
@@ -61,6 +70,7 @@ pub enum Scans {
 }
 
 /// Where along a B-tree the values of another column lie.
+#[derive(Clone)]
 pub struct Walk {
     pub column: i16,
     pub type_oid: Oid,
@@ -72,48 +82,28 @@ pub struct Walk {
     pub values: Vec<(u32, Spread)>,
 }
 
-impl Stamp {
-    pub fn of(heap: &Relation, rows: f64) -> Self {
-        Self {
-            cluster: maintenance::system_identifier(),
-            file: heap.class().relfilenode.to_u32(),
-            pages: heap.pages() as f64,
-            rows,
-            changes: maintenance::changed_rows(heap.oid()) + maintenance::unreported_changes(heap),
-            measured_at: maintenance::now(),
+impl Entry {
+    fn stamp(&self) -> &Stamp {
+        match self {
+            Self::Measured(figures) => &figures.stamp,
+            Self::Forgotten(stamp) => stamp,
         }
     }
 
-    /// Whether it is of the file that the heap has now, in this cluster.
-    fn is_of(&self, heap: &Relation) -> bool {
-        (self.cluster, self.file)
-            == (maintenance::system_identifier(), heap.class().relfilenode.to_u32())
-    }
-
-    fn is_resized(&self, pages: f64) -> bool {
-        (pages - self.pages).abs() > RESIZED * self.pages + SLACK
-    }
-
-    /// A count that has been reset shows no changes until it has caught up.
-    fn has_changed(&self, heap: Oid) -> bool {
-        maintenance::changed_rows(heap).saturating_sub(self.changes) as f64
-            > CHANGED * self.rows + SLACK
-    }
-
-    pub fn is_stale(&self, heap: &Relation) -> bool {
-        !self.is_of(heap) || self.is_resized(heap.pages() as f64) || self.has_changed(heap.oid())
-    }
-}
-
-impl IndexFigures {
-    /// Whether the heap still has this index, in the same file.
-    pub fn is_current(&self, heap: &Relation) -> bool {
-        heap.indexes().contains(&self.oid)
-            && crate::pg::relation::file_of(self.oid) == Some(self.file)
+    fn into_figures(self) -> Option<Figures> {
+        match self {
+            Self::Measured(figures) => Some(figures),
+            Self::Forgotten(_) => None,
+        }
     }
 }
 
 impl Figures {
+    /// Of a table that counts as measured, though no index of it has figures.
+    pub fn none(table: Oid) -> Self {
+        Self { stamp: Stamp::of(table, 0.0), indexes: Vec::new() }
+    }
+
     pub fn index(&self, oid: Oid) -> Option<&IndexFigures> {
         self.indexes.iter().find(|it| it.oid == oid)
     }

@@ -135,7 +135,7 @@ pub fn partition_column(table: Oid) -> Option<(String, bool)> {
 ///
 /// # Safety
 /// The cache's only key is an OID, and its rows start with an `R`.
-unsafe fn cached<R, T>(cache: i32, key: Oid, read: impl FnOnce(&R) -> T) -> Option<T> {
+pub(super) unsafe fn cached<R, T>(cache: i32, key: Oid, read: impl FnOnce(&R) -> T) -> Option<T> {
     // SAFETY: the row is an `R`, and is read before it is released.
     unsafe {
         let row = pg_sys::SearchSysCache1(cache, key.into()).as_mut()?;
@@ -241,6 +241,11 @@ pub fn base_type(type_oid: Oid) -> Oid {
 
 /// The function with this name and these arguments in the schema of the function `neighbour`.
 pub fn find_function(neighbour: Oid, name: &str, types: &[Oid]) -> Option<Oid> {
+    // SAFETY: the function looks up any OID.
+    function_in(unsafe { pg_sys::get_func_namespace(neighbour) }, name, types)
+}
+
+pub(super) fn function_in(schema: Oid, name: &str, types: &[Oid]) -> Option<Oid> {
     // SAFETY: the key of the cache is a name, a vector of types and a schema.
     let found = unsafe {
         pg_sys::GetSysCacheOid(
@@ -248,7 +253,7 @@ pub fn find_function(neighbour: Oid, name: &str, types: &[Oid]) -> Option<Oid> {
             pg_sys::Anum_pg_proc_oid as i16,
             text::to_c(name).as_ptr().into(),
             pg_sys::buildoidvector(types.as_ptr(), types.len() as i32).into(),
-            pg_sys::get_func_namespace(neighbour).into(),
+            schema.into(),
             pg_sys::Datum::null(),
         )
     };

@@ -2,35 +2,41 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Relation, Value, text};
+use super::{Value, text, unlocked};
 
 /// The lock that `ANALYZE` takes.
 pub const MAINTENANCE_LOCK: pg_sys::LOCKMODE = pg_sys::ShareUpdateExclusiveLock as _;
 
 /// Whether the current role may `ANALYZE` a table, which need not be locked.
 pub fn may_analyze(table: Oid) -> bool {
-    // SAFETY: these are catalog look-ups, of a relation that was there just before.
-    super::relation::kind_of(table) != 0
-        && unsafe {
-            let (user, database) = (pg_sys::GetUserId(), pg_sys::MyDatabaseId);
-            #[cfg(feature = "pg15")]
-            let owns = pg_sys::pg_class_ownercheck(table, user)
-                || pg_sys::pg_database_ownercheck(database, user);
-            #[cfg(not(feature = "pg15"))]
-            let owns = pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, user)
-                || pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, user);
-            #[cfg(any(feature = "pg17", feature = "pg18"))]
-            let owns = owns
-                || pg_sys::pg_class_aclcheck(table, user, pg_sys::ACL_MAINTAIN as _)
-                    == pg_sys::AclResult::ACLCHECK_OK;
-            owns
+    let Some(class) = unlocked::class_of(table) else { return false };
+    // SAFETY: these are catalog look-ups. None of them needs the table to be there still.
+    unsafe {
+        let (user, database) = (pg_sys::GetUserId(), pg_sys::MyDatabaseId);
+        #[cfg(feature = "pg15")]
+        let owns_database = pg_sys::pg_database_ownercheck(database, user);
+        #[cfg(not(feature = "pg15"))]
+        let owns_database = pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, user);
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        if has_grant(table, pg_sys::ACL_MAINTAIN) {
+            return true;
         }
+        pg_sys::has_privs_of_role(user, class.relowner) || (owns_database && !class.relisshared)
+    }
 }
 
-/// Takes the lock of `ANALYZE` if no other session has it, and says whether it did.
-pub fn try_lock_for_maintenance(table: Oid) -> bool {
-    // SAFETY: any OID may be locked.
-    unsafe { pg_sys::ConditionalLockRelationOid(table, MAINTENANCE_LOCK) }
+/// Whether the current role may select from a whole table, which need not be locked.
+pub fn may_select(table: Oid) -> bool {
+    has_grant(table, pg_sys::ACL_SELECT)
+}
+
+fn has_grant(table: Oid, privilege: u32) -> bool {
+    let mut is_missing = false;
+    // SAFETY: this is a catalog look-up, which says so if there is no such table.
+    let verdict = unsafe {
+        pg_sys::pg_class_aclcheck_ext(table, pg_sys::GetUserId(), privilege as _, &mut is_missing)
+    };
+    verdict == pg_sys::AclResult::ACLCHECK_OK
 }
 
 /// Raises the error that a command of this name would, unless this transaction may write.
@@ -43,12 +49,16 @@ pub fn require_writable(command: &std::ffi::CStr) {
     }
 }
 
-/// The rows that have been inserted, updated or deleted in a heap, by the cumulative statistics.
+/// The rows that have been inserted, updated or deleted in a heap: by the cumulative statistics, and
+/// by this session since it last reported to those.
 pub fn changed_rows(heap: Oid) -> u64 {
     let counters = [
         pg_sys::pg_stat_get_tuples_inserted,
         pg_sys::pg_stat_get_tuples_updated,
         pg_sys::pg_stat_get_tuples_deleted,
+        pg_sys::pg_stat_get_xact_tuples_inserted,
+        pg_sys::pg_stat_get_xact_tuples_updated,
+        pg_sys::pg_stat_get_xact_tuples_deleted,
     ];
     // SAFETY: each function takes an OID, and returns a `bigint`.
     let count =
@@ -56,18 +66,20 @@ pub fn changed_rows(heap: Oid) -> u64 {
     counters.into_iter().filter_map(count).sum::<i64>() as u64
 }
 
-/// The same for the changes of this session that are not in those statistics yet.
-pub fn unreported_changes(heap: &Relation) -> u64 {
-    let counters = [
-        pg_sys::pg_stat_get_xact_tuples_inserted,
-        pg_sys::pg_stat_get_xact_tuples_updated,
-        pg_sys::pg_stat_get_xact_tuples_deleted,
-    ];
-    // SAFETY: each function takes an OID, and returns a `bigint`.
-    let count = |function| unsafe {
-        pgrx::direct_function_call::<i64>(function, &[Some(heap.oid().into())])
+/// When any of this database's cumulative statistics were last reset, as a `timestamptz` counts it.
+pub fn counters_reset_at() -> Option<i64> {
+    // SAFETY: the function takes an OID, and returns NULL or a `timestamptz`, which is passed by value.
+    let time = unsafe {
+        let database = [Some(pg_sys::MyDatabaseId.into())];
+        pgrx::direct_function_call_as_datum(pg_sys::pg_stat_get_db_stat_reset_time, &database)
     };
-    counters.into_iter().filter_map(count).sum::<i64>() as u64
+    time.map(|time| time.value() as i64)
+}
+
+/// A standby's cumulative statistics count none of the changes that it replays.
+pub fn is_standby() -> bool {
+    // SAFETY: this only reads the server's state.
+    unsafe { pg_sys::RecoveryInProgress() }
 }
 
 /// A number that a cluster shares only with its standbys and its file-level copies.
@@ -76,10 +88,22 @@ pub fn system_identifier() -> u64 {
     unsafe { pg_sys::GetSystemIdentifier() }
 }
 
-/// The start of the statement, as a `timestamptz` counts it.
+/// The time by the clock, as a `timestamptz` counts it.
 pub fn now() -> i64 {
+    // SAFETY: this only reads the clock.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+/// The same for the start of the statement.
+pub fn statement_start() -> i64 {
     // SAFETY: this only reads a variable.
     unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+}
+
+/// The same for the start of the transaction.
+pub fn transaction_start() -> i64 {
+    // SAFETY: this only reads a variable.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
 pub fn timestamptz(microseconds: i64) -> Value<'static> {

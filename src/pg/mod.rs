@@ -34,6 +34,7 @@ mod sort;
 pub mod statement;
 pub mod temp_file;
 pub mod text;
+pub mod unlocked;
 mod value;
 pub mod vec;
 
@@ -65,7 +66,7 @@ pub use session::{
     SettingsLevel, define_plan_switch, may_call, replan, require_execute, reserve_prefix,
     temp_blocks, temp_file_limit_kb, with_settings, work_mem,
 };
-pub use side_table::{SideTable, on_invalidation};
+pub use side_table::{Locked, SideTable, on_invalidation};
 pub use snapshot::Snapshot;
 pub use sort::{Abbreviator, Order, Tuplesort};
 pub use value::{Image, Type, Value, varlena_contents};

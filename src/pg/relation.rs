@@ -55,10 +55,12 @@ impl Relation {
     }
 
     pub fn open(oid: Oid) -> Self {
-        Self::try_open(oid).unwrap_or_else(|| {
-            let message = format!("relation with OID {} does not exist", oid.to_u32());
-            Report::new(SqlState::ERRCODE_UNDEFINED_TABLE, message).raise()
-        })
+        Self::try_open(oid).unwrap_or_else(|| Self::refuse_missing(oid))
+    }
+
+    pub fn refuse_missing(oid: Oid) -> ! {
+        let message = format!("relation with OID {} does not exist", oid.to_u32());
+        Report::new(SqlState::ERRCODE_UNDEFINED_TABLE, message).raise()
     }
 
     pub fn raw(&self) -> pg_sys::Relation {
@@ -318,18 +320,6 @@ pub fn name_of(oid: Oid) -> String {
         pg_sys::get_rel_name(oid)
             .as_ref()
             .map_or_else(String::new, |it| text::quoted(&text::from_c(it)))
-    }
-}
-
-/// The number of the file of a relation that need not be locked.
-pub fn file_of(oid: Oid) -> Option<u32> {
-    // SAFETY: the row is read before it is released.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, oid.into())
-            .as_mut()?;
-        let file = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relfilenode;
-        pg_sys::ReleaseSysCache(row);
-        Some(file.to_u32())
     }
 }
 

@@ -9,7 +9,7 @@ unsafe extern "C-unwind" {
     fn PredicateLockRelation(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot);
 }
 
-/// A snapshot that is on the active stack for as long as it is borrowed.
+/// A snapshot that is valid for as long as it is borrowed.
 pub struct Snapshot(pg_sys::Snapshot);
 
 impl Snapshot {
@@ -29,6 +29,16 @@ impl Snapshot {
         // SAFETY: whatever `body` pushed it has popped, and it has kept no reference to this one.
         unsafe { pg_sys::PopActiveSnapshot() };
         result
+    }
+
+    /// The same for a read whose result no transaction depends on, as that of `ANALYZE`. Its
+    /// predicate locks would only make serializable writers fail. `SnapshotSelf` takes none.
+    pub fn without_predicate_locks<T>(body: impl FnOnce(&Self) -> T) -> T {
+        // SAFETY: a backend has one thread, so nothing writes this meanwhile.
+        if unsafe { pg_sys::XactIsoLevel } != pg_sys::XACT_SERIALIZABLE as i32 {
+            return Self::with(body);
+        }
+        body(&Self(&raw mut pg_sys::SnapshotSelfData))
     }
 
     /// Tells a serializable transaction that it reads the whole relation.
@@ -64,6 +74,7 @@ impl Snapshot {
                 (*(*index.raw()).rd_indextuple).t_data,
             );
             (*(*index.raw()).rd_index).indcheckxmin
+                && (*self.0).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_MVCC
                 && !pg_sys::TransactionIdIsCurrentTransactionId(writer)
                 && pg_sys::XidInMVCCSnapshot(writer, self.0)
         }

@@ -38,6 +38,7 @@ tests:
     input_series:
       - {series: 'inversions_snapshot_not_measured{instance="db"}', values: 0 1 0 0}
       - {series: 'inversions_snapshot_alerts{instance="db"}', values: 0 0 1 0}
+      - {series: 'inversions_snapshot_figures_due{instance="db"}', values: 0 2 0 0}
       - {series: 'inversions_snapshot_not_measured{instance="healthy"}', values: 0x3}
       - {series: 'inversions_snapshot_alerts{instance="healthy"}', values: 0x3}
     alert_rule_test:
@@ -49,6 +50,14 @@ tests:
             exp_annotations:
               summary: "Tables not measured on db: 1. The view sortedness_latest says why."
       - {alertname: InversionsTablesNotMeasured, eval_time: 2m}
+      - {alertname: InversionsFiguresDue, eval_time: 0m}
+      - alertname: InversionsFiguresDue
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: db}
+            exp_annotations:
+              summary: "Tables with stale planner figures on db: 2. The view sortedness_latest has the cure."
+      - {alertname: InversionsFiguresDue, eval_time: 2m}
       - {alertname: InversionsBrinDecayed, eval_time: 1m}
       - alertname: InversionsBrinDecayed
         eval_time: 2m

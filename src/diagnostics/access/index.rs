@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::{Attribute, Heap, Relation, Table, grants, too_old};
+use crate::figures;
 use crate::pg::relation::{KeyColumn, is_within, table_of};
 use crate::pg::{self, Report, SqlState, text, vec};
 
@@ -193,14 +194,14 @@ impl<'t> Index<'t> {
             && keys.all(|it| it.attribute.is_some() && it.operators(true).is_some())
     }
 
-    /// Whether the planner has figures of it that still hold, on every heap.
+    /// Whether the planner has figures of it on every heap, and none of them is stale.
     pub fn is_measured(&self) -> bool {
-        crate::settings::use_locality()
-            && self.heaps.iter().all(|(index, heap)| {
-                let figures =
-                    crate::figures::for_planning(*heap, Relation::open(*heap).pages() as f64);
-                figures.is_some_and(|it| it.index(index.oid()).is_some())
-            })
+        let is_fresh = |(index, heap): &(Relation, Oid)| {
+            let Ok(Some(figures)) = figures::try_in_use(*heap) else { return false };
+            let states = figures::index_states(*heap, Some(&figures));
+            states.iter().any(|state| state.oid == index.oid() && !state.is_stale)
+        };
+        crate::settings::use_locality() && self.heaps.iter().all(is_fresh)
     }
 
     /// Key number `at`, counting from 0.

@@ -80,6 +80,7 @@ impl Attribute {
 pub struct Table {
     pub relation: Relation,
     pub(super) heaps: Vec<Relation>,
+    takes_predicate_locks: bool,
 }
 
 impl Table {
@@ -99,6 +100,11 @@ impl Table {
             let open = heaps.iter().filter_map(|&heap| Relation::try_open(heap));
             open.filter(|heap| is_within(heap.oid(), oid)).collect()
         })
+    }
+
+    /// One heap, to be read only for the planner's figures.
+    pub fn for_planner(heap: Oid) -> Self {
+        Self { takes_predicate_locks: false, ..Self::part(heap, &[heap]) }
     }
 
     pub(super) fn of(relation: Relation, with_children: bool) -> Self {
@@ -124,7 +130,7 @@ impl Table {
             objection.is_none() && heap.kind() != b'p'
         });
         heaps.iter().for_each(require_contents);
-        Self { relation, heaps }
+        Self { relation, heaps, takes_predicate_locks: true }
     }
 
     /// A key's column, in the key's collation. The index's grants are checked already.
@@ -209,12 +215,17 @@ impl Table {
     /// Calls `read` with the heaps, all under one snapshot. Every lock is to be taken by now.
     pub fn read<T>(&self, read: impl FnOnce(&[Heap]) -> T) -> T {
         let policy = Policy::of(&self.relation);
-        // A `SELECT` takes its snapshot after its locks. The calling statement's is from before
-        // ours, and would see a table that was rewritten meanwhile as empty.
-        Snapshot::with(|snapshot| {
+        let read_heaps = |snapshot: &Snapshot| {
             let heaps = self.heaps.iter().map(|it| Heap::new(self, it, snapshot, policy.as_ref()));
             read(&vec::collect(heaps))
-        })
+        };
+        // A `SELECT` takes its snapshot after its locks. The calling statement's is from before
+        // ours, and would see a table that was rewritten meanwhile as empty.
+        if self.takes_predicate_locks {
+            Snapshot::with(read_heaps)
+        } else {
+            Snapshot::without_predicate_locks(read_heaps)
+        }
     }
 }
 

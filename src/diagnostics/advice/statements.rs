@@ -115,7 +115,7 @@ pub fn summarize(index: &Relation) -> String {
 
 /// `None` in a database whose extension has not been updated to have the function.
 pub fn locality_analyze(table: &Relation) -> Option<String> {
-    let schema = SideTable::peek(SideTable::find()?, |it| it.map(SideTable::schema))??;
+    let schema = SideTable::schema()?;
     let table = text::literal(&table.name());
     Some(format!("SELECT {}.locality_analyze({table}::pg_catalog.regclass)", text::quoted(&schema)))
 }

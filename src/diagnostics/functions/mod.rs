@@ -8,6 +8,7 @@ pub mod brin_health;
 pub mod index_clustering;
 pub mod index_locality;
 pub mod locality;
+pub mod locality_stats;
 pub mod query_advice;
 pub mod query_locality;
 pub mod sortedness_plot;

@@ -8,17 +8,16 @@ use pgrx::pg_sys::Oid;
 
 use super::locality;
 use super::sample::stratified;
-use crate::diagnostics::access::{
-    Attribute, Definition, Heap, HeapIndex, Index, Method, Relation, Table, Tid,
+use crate::diagnostics::access::{Attribute, Heap, HeapIndex, Index, Method, Table, Tid};
+use crate::figures::{
+    Figures, IndexFigures, LEVELS, Scans, Spread, Stamp, Walk, digest_of, measurable,
 };
-use crate::figures::{Figures, IndexFigures, LEVELS, Scans, Spread, Stamp, Walk};
-use crate::pg::relation::file_of;
+use crate::pg::unlocked::ListedIndex;
 use crate::pg::{Context, OrRaise, OwnedContext, Value, maintenance, vec};
 use crate::rows::{Field, Form, Rows, Sequence, Shape};
 use crate::storage::{Pool, with_workspace};
 
-/// The most indexes and columns that are measured. With both, a heap has under 4 MB of figures.
-const MOST_INDEXES: usize = 32;
+/// The most columns that are measured. With the most indexes, a heap has under 4 MB of figures.
 const MOST_COLUMNS: usize = 16;
 
 /// A table's sample, and the pages of each B-tree that are read. A partition gets its share of
@@ -56,35 +55,35 @@ struct Sampled {
     order: Vec<usize>,
 }
 
-/// The indexes of a heap that get figures.
-pub fn measurable(heap: &Table) -> Vec<Oid> {
-    let usable = heap.indexes().into_iter().filter(|it| it.is_valid && it.method.is_some());
-    vec::collect(usable.map(|it| it.oid).take(MOST_INDEXES))
-}
-
 /// Measures a heap that is this `share` of its table. Raises an error unless the caller may read
 /// its indexed columns, with no policy.
 pub fn measure(heap: Oid, share: f64) -> Figures {
-    let (table, share) = (Table::part(heap, &[heap]), share.clamp(LEAST_SHARE, 1.0));
+    let (table, share) = (Table::for_planner(heap), share.clamp(LEAST_SHARE, 1.0));
     table.refuse_policies();
-    let indexes = vec::collect(measurable(&table).into_iter().map(|it| Index::open(&table, it)));
+    let listed = measurable(heap);
+    let indexes = vec::collect(listed.iter().map(|index| Index::open(&table, index.oid)));
     let mut attributes = table.ordered_attributes(None);
     attributes.retain(|own| indexes.iter().any(|it| it.definition.columns.contains(&own.number())));
     attributes.truncate(MOST_COLUMNS);
     let sample = table.read(|heaps| Sample::new(heaps.first(), attributes, share));
 
-    let measure_index = |index: &Index| {
-        let Definition { oid, method, .. } = index.definition;
-        let (scans, walks) = match method {
+    let measure_index = |(index, listed): (&Index, &ListedIndex)| {
+        let (scans, walks) = match index.definition.method {
             Some(Method::Brin) => {
                 (index.read(|parts| Some(sample.brin_scans(index, parts.first()?)))?, Vec::new())
             }
             _ => (btree_scans(index, share, &sample), sample.walks(index)),
         };
-        Some(IndexFigures { oid, file: file_of(oid)?, scans, walks })
+        Some(IndexFigures {
+            oid: listed.oid,
+            file: listed.file,
+            digest: Some(digest_of(listed)),
+            scans,
+            walks,
+        })
     };
-    let indexes = vec::collect(indexes.iter().filter_map(measure_index));
-    Figures { stamp: Stamp::of(&Relation::open(heap), sample.all_rows), indexes }
+    let indexes = vec::collect(indexes.iter().zip(&listed).filter_map(measure_index));
+    Figures { stamp: Stamp::of(heap, sample.all_rows), indexes }
 }
 
 fn btree_scans(index: &Index, share: f64, sample: &Sample) -> Scans {

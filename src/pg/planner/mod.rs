@@ -34,7 +34,7 @@ pub use requirement::Requirement;
 pub use table_paths::{BitmapScan, Condition, OrderedScan, TablePaths, Wanted};
 
 /// The `PlannerInfo` of one query level, whose scans and joins have been planned.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Planner<'p>(NonNull<PlannerInfo>, PhantomData<&'p PlannerInfo>);
 
 /// A child of a partitioned table, of a table with inheritance children, or of a `UNION ALL`.

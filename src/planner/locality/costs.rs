@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use super::announce;
-use crate::figures::{self, Figures, Scans};
+use crate::figures::{self, Figures, RESIZED, Scans};
 use crate::pg::cost;
 use crate::pg::planner::{BitmapScan, IndexCost, IndexPath, TablePaths};
 
@@ -32,14 +32,21 @@ fn interpolate(points: impl Iterator<Item = (f64, f64)>, x: f64) -> Option<f64> 
 /// `None` unless its entries are consecutive, or are for each value of a list.
 fn btree_pages(sizes: &[[f32; 3]], path: IndexPath, rows: f64, growth: f64) -> Option<[f64; 2]> {
     let runs = path.runs_of_entries()?.min(rows).max(1.0);
-    let each = (rows / runs / growth).max(1.0);
-    let at = |field: usize| {
+    let measured = |entries: f64, field: usize| {
         let points =
             sizes.iter().map(|it| (f64::from(it[0]).ln(), f64::from(it[field]).max(1.0).ln()));
-        interpolate([(0.0, 0.0)].into_iter().chain(points), each.ln()).map(f64::exp)
+        interpolate([(0.0, 0.0)].into_iter().chain(points), entries.max(1.0).ln()).map(f64::exp)
     };
     let all = path.heap_pages().max(1.0);
-    let (one, jumps) = (at(1)? * if each > 1.0 { growth } else { 1.0 }, at(2)?);
+    // New rows are taken to lie as the old ones do. So however much the heap has grown, that counts
+    // in full only for a scan that had run out of pages to read.
+    let share_read = (measured(rows / runs, 1)? * growth / all).min(1.0);
+    let growth = growth.min(1.0 + RESIZED).max(growth.min(1.0 + (growth - 1.0) * share_read));
+    let each = rows / runs / growth;
+    let scale = if each > 1.0 { growth } else { 1.0 };
+    let one = measured(each, 1)? * scale;
+    // The jump to the first page is made once, however long the scan.
+    let jumps = 1.0 + (measured(each, 2)? - 1.0) * scale;
     // Runs overlap as if each lay at random.
     let pages = all * (1.0 - (1.0 - (one / all).min(1.0)).powf(runs));
     Some([pages, (jumps / one * pages).min(pages)]).filter(|it| it.iter().all(|it| it.is_finite()))
@@ -85,8 +92,9 @@ pub fn amend(path: IndexPath, amended: &mut IndexCost) -> Option<()> {
             };
             let share =
                 path.restricted_keys().into_iter().filter_map(share_for).reduce(f64::min)?;
-            // The pages that have been added since may have no summary.
-            let added = (1.0 - 1.0 / growth(&figures, pages)).max(0.0);
+            // The pages that have been added since may have no summary, though `VACUUM` will have
+            // come by before they are more than make the figures stale.
+            let added = (1.0 - 1.0 / growth(&figures, pages).min(1.0 + RESIZED)).max(0.0);
             amended.selectivity =
                 Some(added + (1.0 - added) * share).filter(|it| it.is_finite())?;
         }

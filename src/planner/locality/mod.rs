@@ -61,7 +61,13 @@ unsafe extern "C-unwind" fn on_relation(
         }
         if !is_parent && may_be_measured(heap, &*rel) {
             guard(|| {
-                let figures = figures::cached(heap)?;
+                let Ok(figures) = figures::try_in_use(heap) else {
+                    // The store is locked. A cached plan is made again once the lock's transaction,
+                    // and every older one, has ended.
+                    (*(*root).glob).transientPlan = true;
+                    return None;
+                };
+                let figures = figures?;
                 for index in pg::raw_pointers::<pg_sys::IndexOptInfo>((*rel).indexlist) {
                     // Another extension may have costs of its own for it.
                     if figures.index((*index).indexoid).is_some() && has_own_estimator(index) {
@@ -121,7 +127,7 @@ fn announce(index: Oid) {
         static ANNOUNCED: RefCell<(i64, Vec<Oid>)> = RefCell::default();
     }
     let is_new = |(statement, indexes): &mut (i64, Vec<Oid>)| {
-        let now = pg::maintenance::now();
+        let now = pg::maintenance::statement_start();
         if std::mem::replace(statement, now) != now {
             indexes.clear();
         }

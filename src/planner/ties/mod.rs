@@ -24,7 +24,7 @@ mod unique;
 
 use std::cell::Cell;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use crate::pg::planner::{Path, Planner, Rel, Settings, SortKey};
 use crate::pg::{Expr, Report, SqlState, Value, sql_function};
@@ -141,9 +141,22 @@ fn count_rows<'p>(source: Rel<'p>, row_counter: Oid) -> Position<'p> {
     // SAFETY: the contents need no column, and every path gets the same placeholders.
     let numbered = |path: Path<'p>| unsafe { path.projecting(&position) };
     for rel in with_partitions(source) {
-        rel.set_paths(rel.paths().into_iter().map(numbered).collect(), Vec::new());
+        rel.set_paths(without_merges(rel).into_iter().map(numbered).collect(), Vec::new());
     }
     ids.passed_on(planner)
+}
+
+/// The paths of `rel`, less those that would merge the branches of a `UNION ALL` for the grouping.
+/// That sorts some branches, and mixes them all, before their rows have been numbered.
+fn without_merges<'p>(rel: Rel<'p>) -> Vec<Path<'p>> {
+    let is_merge = |node: Path<'p>| {
+        node.kind() == NodeTag::T_MergeAppend && node.rel().planner() == rel.planner()
+    };
+    let mut paths = rel.paths();
+    if rel.has_members() && !paths.iter().all(|&path| serial::contains(path, is_merge)) {
+        paths.retain(|&path| !serial::contains(path, is_merge));
+    }
+    paths
 }
 
 /// `rel`, and then its partitions at every level if the grouping may be planned on those.

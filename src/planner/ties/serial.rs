@@ -134,7 +134,7 @@ fn reaches(path: Path, test: fn(Path) -> bool) -> bool {
 }
 
 /// Whether `test` holds for `path` or any below it.
-fn contains(path: Path, test: fn(Path) -> bool) -> bool {
+pub fn contains<'p>(path: Path<'p>, test: impl Fn(Path<'p>) -> bool + Copy) -> bool {
     pg::check_stack();
     test(path) || path.inputs().into_iter().any(|input| contains(input, test))
 }
