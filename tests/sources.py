@@ -132,7 +132,6 @@ class Generator:
         definition = f"{name} AS {self.rng.choice(['', 'MATERIALIZED'])} ({source.sql})"
         source = source.but(sql=name)
         if self.rng.random() < 0.25:
-            self.shapes.add("cte read twice")
             source = self.union_all(lambda: source)
         if self.rng.random() < 0.5:
             return source.but(sql=f"(WITH {definition} SELECT * FROM {source.sql} t)")
@@ -190,16 +189,18 @@ class Generator:
         return source.but(sql=sql, rows=rows, is_ordered=True)
 
     def grouped(self, inner):
-        columns = ["id", "min(g) AS g", "min(k) AS k", "min(v) AS v", "min(s) AS s"]
+        keys = self.rng.choice([["id"], ["g", "id"], ["g", "k"]])
+        columns = [name if name in keys else f"min({name}) AS {name}" for name in COLUMNS]
         source = self.select(inner(), columns)
         groups = collections.defaultdict(list)
         for row in source.rows:
-            groups[row.id].append(row)
+            groups[tuple(getattr(row, key) for key in keys)].append(row)
         rows = []
         for group in groups.values():
             *numbers, texts = zip(*group, strict=True)
             rows.append(Row(*map(min, numbers), min(texts, key=source.text_key)))
-        return source.but(sql=f"({source.sql} GROUP BY id)", rows=rows, is_ordered=False)
+        sql = f"({source.sql} GROUP BY {', '.join(keys)})"
+        return source.but(sql=sql, rows=rows, is_ordered=False)
 
     def with_clause(self, *more):
         ctes = [*self.ctes, *more]

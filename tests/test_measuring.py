@@ -229,6 +229,19 @@ def test_nobody_waits_for_a_refresh_that_has_not_committed(db, measured, impatie
         assert stored(db) == rows
 
 
+@pytest.mark.heavy
+def test_refreshes_at_the_same_time_lose_no_table(db, connect):
+    indexes = "CREATE INDEX ON {0} (id);" * 8
+    for number in range(40):
+        create_measured(db, f"t{number}")
+        db.run(indexes.format(f"t{number}"))
+    with connect() as first, connect() as second, connect() as third, ThreadPoolExecutor() as pool:
+        for _ in range(10):
+            db.run("SELECT pg_stat_reset()")
+            list(pool.map(lambda session: session.run(REFRESH), [first, second, third]))
+            assert db.value("SELECT count(*) FROM locality_stats WHERE NOT is_stale") == 40 * 9
+
+
 def test_a_cancel_ends_a_refresh(db, measured):
     outdate(db, "jobs")
     db.set(statement_timeout=2)

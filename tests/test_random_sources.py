@@ -68,6 +68,9 @@ class Query:
         self.where, self.source = self.generator.where(source)
         self.calls = rng.sample(CALLS, rng.choice([1, 1, 2]))
         self.others = rng.sample(OTHERS, rng.choice([0, 1, 2]))
+        if source.is_collated:
+            # PostgreSQL cannot compare the whole rows of branches that differ in collation.
+            self.others = [it.replace("DISTINCT x", "DISTINCT x::text") for it in self.others]
         self.is_grouped = rng.random() < 0.3
         self.nesting = rng.choice(["none", "none", "none", "subquery", "cte", "lateral"])
 
@@ -117,8 +120,9 @@ class Query:
 
 def check(cluster, database, db, query, settings, is_first):
     db.set(max_parallel_workers_per_gather=0, **settings)
+    alone = query.others_alone(db)
     others, serial = query.run(db)
-    assert others == query.others_alone(db)
+    assert others == alone
     for call, found in zip(query.calls, serial, strict=True):
         if query.source.is_ordered or not call.has_ties:
             assert found == query.counts(call), call.sql
@@ -137,13 +141,15 @@ def check(cluster, database, db, query, settings, is_first):
         fresh.set(**settings)
         force_parallel(fresh)
         first_others, first = query.run(fresh)
-    may_differ = query.generator.shapes & {"join", "cte read twice"}
+    shapes = query.generator.shapes
     if fresh.notices:
-        assert may_differ and "another order" in fresh.notices[0]
-        return
+        assert shapes & {"join", "cte"} and "another order" in fresh.notices[0]
+        if "limit" in shapes:
+            return
     assert first_others == others
     for call, found, expected in zip(query.calls, first, serial, strict=True):
-        assert found == expected or (may_differ and call.has_ties), call.sql
+        may_differ = call.has_ties and (fresh.notices or "join" in shapes)
+        assert found == expected or may_differ, call.sql
 
 
 @pytest.mark.parametrize("start", range(FIRST_SEED, FIRST_SEED + QUERIES, BATCH))

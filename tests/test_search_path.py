@@ -188,7 +188,7 @@ def test_the_examples_use_no_look_alike(db, run, user, schema):
     db.run("COMMIT")
     use_installed(db)
     statements = list(monitoring_statements())
-    assert len(statements) == 13
+    assert len(statements) == 14
     for statement in statements:
         db.run(statement)
 

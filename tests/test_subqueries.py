@@ -43,6 +43,10 @@ CASES = {
                                   (SELECT inversion_count(-id) FROM c)""",
         (0, 179700),
     ),
+    "beside a subquery": (
+        f"{MATERIALIZED} SELECT inversion_count(id), count(*) FROM c WHERE id > (SELECT 9)",
+        (0, 599),
+    ),
     "limit": (f"SELECT inversion_count(id), max(id) FROM ({FEW} LIMIT 400) x", (0, 399000)),
     "limit under an order": (
         f"""SELECT inversion_count(id), max(id)
@@ -115,10 +119,39 @@ def test_a_subquery_with_an_order_keeps_its_workers(session):
     assert any(node.get("Workers Launched") for node in nodes(plan))
 
 
-def test_a_volatile_expression_with_two_readers_runs_once(session):
-    sql = """WITH c AS (SELECT id, random() r FROM m WHERE id % 1000 = 0)
-             SELECT inversion_count(id) >= 0, max(r) = (SELECT max(r) FROM c) FROM c"""
-    assert session.row(sql) == (True, True)
+VOLATILE_CTE = "WITH c AS (SELECT id, gen_random_uuid()::text r FROM m WHERE id % 1000 = 0)"
+GROUPED_CTE = """WITH c AS MATERIALIZED
+                 (SELECT id % 10 k, id % 7 j, count(*) n FROM m GROUP BY 1, 2)"""
+
+# Something has been planned on the first plan of `c` by the time that the count is.
+RELIED_ON = {
+    "its rows": f"""{VOLATILE_CTE} SELECT max(r) = (SELECT max(r) FROM c), inversion_count(id)
+                    FROM c""",
+    "its rows, through an inlined one": f"""{VOLATILE_CTE} SELECT * FROM (
+        WITH d AS NOT MATERIALIZED (TABLE c)
+        SELECT max(r) = (SELECT max(r) FROM d), inversion_count(id) FROM d) x""",
+    "its order": f"""{GROUPED_CTE} SELECT count(*) = 10, sum(inversions)
+        FROM (SELECT inversion_count(j) inversions FROM c GROUP BY k) x""",
+    "its order, by a neighbour": f"""{GROUPED_CTE} SELECT starts_with(keys, '00000001'), counted.*
+        FROM (SELECT string_agg(k::text, '') keys FROM (SELECT k FROM c ORDER BY k OFFSET 0) x) y,
+             (SELECT inversion_count(j) FROM c) counted""",
+    "its parameters": f"""SELECT (
+        WITH c AS MATERIALIZED (SELECT id, max(t.v) FROM ({FEW} OFFSET 0) x)
+        SELECT n = 600 AND inversions >= 0
+        FROM (SELECT count(*) n FROM c) a, (SELECT inversion_count(id) inversions FROM c) b
+    ) FROM t""",
+}
+
+
+@pytest.mark.parametrize("case", RELIED_ON)
+def test_a_plan_that_something_relies_on_is_not_replaced(session, case):
+    assert session.row(RELIED_ON[case])[0] is True
+
+
+def test_a_chain_of_expressions_that_are_read_twice_is_planned_at_once(session):
+    links = [f"c{n + 1} AS (SELECT v FROM c{n} a JOIN c{n} b USING (v))" for n in range(40)]
+    chain = f"WITH c0 AS MATERIALIZED (SELECT 1 v), {', '.join(links)}"
+    assert session.value(f"{chain} SELECT inversion_count(v) FROM c40") == 0
 
 
 def test_a_first_query_warns_where_it_cannot_have_the_serial_plan(cluster, partitioned):

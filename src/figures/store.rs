@@ -54,7 +54,12 @@ impl Store {
     /// The same for a refresh, which gives way to whoever else has measured or forgotten the table
     /// since it was last [changed](Self::changed_at).
     pub fn refresh(&self, table: Oid, changed_at: Option<i64>, figures: Figures) {
-        if self.changed_at(table) == changed_at && self.0.remove(table) {
+        if self.changed_at(table) != changed_at {
+            return;
+        }
+        // Two refreshes can each delete some of the rows. Both must then leave their own.
+        let removal = self.0.remove(table);
+        if removal.deleted > 0 || removal.left == 0 {
             self.0.insert(table, &encode(&Entry::Measured(figures)));
         }
     }
@@ -64,7 +69,7 @@ impl Store {
         let is_measured = |&above: &Oid| self.figures(above).is_some();
         let would_be_taken_in = unlocked::ancestors_of(table).iter().any(is_measured);
         for member in family(table).into_iter().filter(|&member| allowed(member)) {
-            let is_being_refreshed = !self.0.remove(member);
+            let is_being_refreshed = self.0.remove(member).left > 0;
             if is_being_refreshed || (member == table && would_be_taken_in) {
                 self.0.insert(member, &encode(&Entry::Forgotten(Stamp::of(member, 0.0))));
             }

@@ -30,6 +30,14 @@ pub struct Locked;
 
 pub struct SideTable(Relation);
 
+/// What came of deleting a table's rows.
+#[derive(Default)]
+pub struct Removal {
+    pub deleted: usize,
+    /// The rows that another transaction has got to first.
+    pub left: usize,
+}
+
 /// A row, for as long as a scan is on it.
 struct Row<'a> {
     tid: ItemPointerData,
@@ -157,10 +165,10 @@ impl SideTable {
         super::lock(self.0.oid(), pg_sys::RowExclusiveLock as LOCKMODE);
     }
 
-    /// Deletes the rows of a table. False if some are left, since another transaction is at them.
-    pub fn remove(&self, heap: Oid) -> bool {
+    /// Deletes the rows of a table.
+    pub fn remove(&self, heap: Oid) -> Removal {
         self.lock_for_writing();
-        let mut are_all_gone = true;
+        let mut removal = Removal::default();
         self.scan_one(heap, |mut row| {
             let (mut failure, wait) = (Default::default(), false);
             // SAFETY: the relation is locked for writing, and the row is of an earlier command.
@@ -176,10 +184,13 @@ impl SideTable {
                     false,
                 )
             };
-            are_all_gone &= outcome == pg_sys::TM_Result::TM_Ok;
+            match outcome {
+                pg_sys::TM_Result::TM_Ok => removal.deleted += 1,
+                _ => removal.left += 1,
+            }
         });
         announce_change(heap);
-        are_all_gone
+        removal
     }
 
     /// Gives a table these rows, beside any that it has.

@@ -8,14 +8,13 @@
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
-use std::ptr::null;
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, CmdType, Oid, ParamListInfo, PlannedStmt, Query};
 
 use super::calls;
 use crate::pg;
-use crate::pg::planner::{Planner, Requirement, Settings};
+use crate::pg::planner::{Requirement, Settings};
 use crate::rows::Form;
 
 const PARALLEL_OK: c_int = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
@@ -23,8 +22,8 @@ const PARALLEL_OK: c_int = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
 static NEXT_HOOK: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();
 
 thread_local! {
-    /// The statement that is being planned, if the hook has a copy of it. This is only compared.
-    static COPIED: Cell<*const Query> = const { Cell::new(null()) };
+    /// Whether the hook has a copy of the statement that is being planned.
+    static HAS_COPY: Cell<bool> = const { Cell::new(false) };
 }
 
 // Declared here because pgrx's binding would turn every query's errors into panics.
@@ -42,9 +41,10 @@ pub fn install_hook() {
     NEXT_HOOK.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(on_plan)) });
 }
 
-/// Whether requiring [`Requirement::NoWorkers`] will have this statement planned again.
-pub fn can_plan_again(planner: Planner) -> bool {
-    COPIED.get() == planner.statement()
+/// Whether requiring [`Requirement::NoWorkers`] will have the statement that is being planned
+/// planned again.
+pub fn can_plan_again() -> bool {
+    HAS_COPY.get()
 }
 
 fn depends_on_arrival(aggregate: Oid) -> bool {
@@ -61,23 +61,23 @@ unsafe extern "C-unwind" fn on_plan(
     // SAFETY: these are the planner's own arguments, and the copy is made before the query is used
     // up. An error may jump over this frame, which holds nothing to drop.
     unsafe {
-        let plan = |query: *mut Query, options: c_int, copied: *const Query| {
+        let plan = |query: *mut Query, options: c_int, has_copy: bool| {
             // Planning can run a function, which can plan a statement of its own.
-            let outer = COPIED.replace(copied);
+            let outer = HAS_COPY.replace(has_copy);
             let plan = next(query, text, options, parameters);
-            COPIED.set(outer);
+            HAS_COPY.set(outer);
             plan
         };
         let may_get_workers = options & PARALLEL_OK != 0
             && (*query).commandType == CmdType::CMD_SELECT
             && Settings::allow_workers();
         if !may_get_workers || !pg::calls_aggregate(query, depends_on_arrival) {
-            return plan(query, options, null());
+            return plan(query, options, false);
         }
         let copy = pg::guard(|| pg_sys::copyObjectImpl(query.cast()));
-        let first = plan(query, options, query);
+        let first = plan(query, options, true);
         if Requirement::NoWorkers.is_in(first) {
-            return plan(copy.cast(), options & !PARALLEL_OK, null());
+            return plan(copy.cast(), options & !PARALLEL_OK, false);
         }
         first
     }

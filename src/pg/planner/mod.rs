@@ -81,12 +81,6 @@ impl<'p> Planner<'p> {
         is_first
     }
 
-    /// The `Query` of the whole statement, to tell one planning from another.
-    pub fn statement(self) -> *const pg_sys::Query {
-        // SAFETY: the levels around one that is being planned are being planned too.
-        unsafe { (*self.levels()[0]).parse }
-    }
-
     /// The query levels that it is nested in, the outermost first, and then itself.
     fn levels(self) -> Vec<*mut PlannerInfo> {
         // SAFETY: a level's parent is null or outlasts it.

@@ -216,16 +216,22 @@ impl<'p> Rel<'p> {
         })
     }
 
-    /// The path that was chosen for the common table expression that it scans.
+    /// The query level that defines the common table expression that it scans.
+    pub(super) fn cte_owner(self) -> Option<*mut pg_sys::PlannerInfo> {
+        // SAFETY: the entry is alive for `'p`.
+        let entry = unsafe { &*self.entry()? };
+        if entry.rtekind != RTEKind::RTE_CTE || entry.self_reference {
+            return None;
+        }
+        self.planner.levels().into_iter().nth_back(entry.ctelevelsup as usize)
+    }
+
+    /// The path that was chosen for that expression.
     pub(super) fn cte_path(self) -> Option<Path<'p>> {
+        let owner = self.cte_owner()?;
         // SAFETY: this finds the expression's plan as `create_ctescan_plan` does.
         unsafe {
-            let entry = &*self.entry()?;
-            if entry.rtekind != RTEKind::RTE_CTE || entry.self_reference {
-                return None;
-            }
-            let owner = *self.planner.levels().iter().nth_back(entry.ctelevelsup as usize)?;
-            let name = std::ffi::CStr::from_ptr(entry.ctename);
+            let name = std::ffi::CStr::from_ptr((*self.entry()?).ctename);
             let at = pointers::<pg_sys::CommonTableExpr>((*(*owner).parse).cteList)
                 .position(|cte| std::ffi::CStr::from_ptr(cte.ctename) == name)?;
             self.planner.path_of_cte(pg::integers((*owner).cte_plan_ids).nth(at)?)

@@ -22,30 +22,60 @@ unsafe extern "C-unwind" {
 /// The index of the subquery in the range table of the query that is put around it.
 const WRAPPED: i32 = 1;
 
-/// The common table expressions of one query level that have been planned so far.
-struct PlannedCtes {
-    level: *mut PlannerInfo,
-    /// The number of each one's plan, which is negative if it was inlined or is not used.
-    plans: Vec<i32>,
-    /// Whether a plan that was finished after them may scan one. It would go on with the old plan.
-    may_be_in_use: bool,
-    has_several_readers: bool,
-}
-
 impl<'p> Planner<'p> {
     /// Plans the common table expressions of this level again if `needs_it` holds for the path of
-    /// any, and likewise those of each level around it.
+    /// any, and likewise those of each level around it. A level is left as it is if something that
+    /// has been planned since relies on its old plans.
     pub fn plan_ctes_without_workers(self, needs_it: impl Fn(Path<'p>) -> bool) {
-        // SAFETY: each level is this one or one around it.
-        let planned = |level| unsafe { PlannedCtes::of(level) };
-        let mut all: Vec<_> = self.levels().into_iter().map(planned).collect();
-        // An expression that ran once for each of two plans could give their readers other rows.
-        all.retain(|ctes| !(ctes.may_be_in_use && ctes.has_several_readers));
-        all.retain(|ctes| ctes.plans.iter().filter_map(|&id| self.path_of_cte(id)).any(&needs_it));
-        for ctes in all {
-            // SAFETY: the level is still being planned.
-            self.without_workers(|| unsafe { ctes.plan_again() });
+        let mut levels = self.levels();
+        levels.retain(|&level| {
+            // SAFETY: the level is this one or one around it, and the list holds integers.
+            let plans: Vec<i32> = unsafe { pg::integers((*level).cte_plan_ids) }.collect();
+            let paths: Vec<Path> = plans.iter().filter_map(|&id| self.path_of_cte(id)).collect();
+            let last = plans.into_iter().max().unwrap_or(0);
+            paths.iter().any(|&path| needs_it(path))
+                && !paths.into_iter().any(has_accidental_order)
+                && !self.subplans_after(last).any(|subplan| subplan.scans_cte_of(level))
+        });
+        if self.refers_to_outer_aggregate() {
+            return;
         }
+        for level in levels {
+            // SAFETY: the level is still being planned, and no finished plan reads its expressions.
+            self.without_workers(|| unsafe { plan_ctes_again(level) });
+        }
+    }
+
+    /// The query levels of the statement's finished plans, from the one after number `plan`.
+    fn subplans_after(self, plan: i32) -> impl Iterator<Item = Self> {
+        // SAFETY: the list holds levels that have been planned, and does not change meanwhile.
+        unsafe {
+            let levels = raw_pointers((*(*self.raw()).glob).subroots);
+            levels.skip(plan.max(0) as usize).map(|level| Self::from_raw(level))
+        }
+    }
+
+    /// A finished plan would go on reading the old plan of the expression. That would then run
+    /// twice, and could give its readers different rows.
+    fn scans_cte_of(self, owner: *mut PlannerInfo) -> bool {
+        pg::check_stack();
+        self.rels().any(|rel| {
+            rel.cte_owner() == Some(owner)
+                || rel.subquery().is_some_and(|subquery| subquery.scans_cte_of(owner))
+        })
+    }
+
+    /// Such a reference gets a new parameter each time that it is planned, which the subqueries
+    /// that are finished would not know. One to a column gets the parameter that it had.
+    fn refers_to_outer_aggregate(self) -> bool {
+        self.levels().into_iter().any(|level| {
+            // SAFETY: the level is being planned. The list holds such items, each with an expression.
+            unsafe {
+                let items = pointers::<pg_sys::PlannerParamItem>((*level).plan_params);
+                let mut tags = items.map(|parameter| (*parameter.item).type_);
+                tags.any(|tag| !matches!(tag, NodeTag::T_Var | NodeTag::T_PlaceHolderVar))
+            }
+        })
     }
 
     /// Runs `plan` in the planner's memory, as if the statement could have no workers.
@@ -62,46 +92,39 @@ impl<'p> Planner<'p> {
     }
 }
 
-impl PlannedCtes {
-    /// # Safety
-    /// `level` is being planned.
-    unsafe fn of(level: *mut PlannerInfo) -> Self {
-        // SAFETY: the lists hold integers, common table expressions and plans.
-        unsafe {
-            let plans: Vec<i32> = pg::integers((*level).cte_plan_ids).collect();
-            let all_plans = raw_pointers::<pg_sys::Plan>((*(*level).glob).subplans).count();
-            let mut ctes = pointers::<CommonTableExpr>((*(*level).parse).cteList);
-            Self {
-                level,
-                may_be_in_use: plans.iter().max() != Some(&(all_plans as i32)),
-                has_several_readers: ctes.any(|cte| cte.cterefcount > 1),
-                plans,
-            }
-        }
-    }
+/// Whether the rows of a common table expression come sorted beyond what its `ORDER BY` asks. From
+/// PostgreSQL 17 its readers rely on that order, and another plan need not have it.
+fn has_accidental_order(path: Path) -> bool {
+    let asked = path.rel().planner().read(|root, _| root.sort_pathkeys);
+    // SAFETY: both are lists of path keys of one level.
+    let is_asked = unsafe { pg_sys::pathkeys_contained_in((*path.raw()).pathkeys, asked) };
+    !is_asked && cfg!(not(any(feature = "pg15", feature = "pg16")))
+}
 
-    /// # Safety
-    /// The level is being planned, and the current context is the planner's.
-    unsafe fn plan_again(&self) {
-        let root = self.level;
-        // SAFETY: the function plans all of `cteList`, and expects no plan and no parameter to be
-        // noted yet. It may be at work further out, on an expression that has no plan so far, so it
-        // is shown only those before that one. A scan looks its plan up when its own is made.
-        unsafe {
-            if !self.may_be_in_use {
-                let init_plans = raw_pointers::<pg_sys::SubPlan>((*root).init_plans);
-                let others = init_plans.filter(|&plan| !self.plans.contains(&(*plan).plan_id));
-                (*root).init_plans = pg::list(others);
-            }
-            let (all_ctes, parameters) = ((*(*root).parse).cteList, (*root).plan_params);
-            let planned = raw_pointers::<CommonTableExpr>(all_ctes).take(self.plans.len());
-            (*(*root).parse).cteList = pg::list(planned);
-            (*root).cte_plan_ids = null_mut();
-            (*root).plan_params = null_mut();
-            guarded(|| SS_process_ctes(root));
-            (*(*root).parse).cteList = all_ctes;
-            (*root).plan_params = parameters;
-        }
+/// Replaces the plans of the common table expressions that `root` has planned so far. A scan that
+/// is still a path looks its plan up only when its own is made.
+///
+/// # Safety
+/// The level is being planned, no finished plan reads those expressions, and the current context is
+/// the planner's.
+unsafe fn plan_ctes_again(root: *mut PlannerInfo) {
+    // SAFETY: the function plans all of `cteList`, and expects no plan and no parameter to be noted
+    // yet. It may be at work further out, on an expression that has no plan so far, so it is shown
+    // only those before that one.
+    unsafe {
+        let old_plans: Vec<i32> = pg::integers((*root).cte_plan_ids).collect();
+        let init_plans = raw_pointers::<pg_sys::SubPlan>((*root).init_plans);
+        (*root).init_plans =
+            pg::list(init_plans.filter(|&plan| !old_plans.contains(&(*plan).plan_id)));
+
+        let (all_ctes, parameters) = ((*(*root).parse).cteList, (*root).plan_params);
+        let planned = raw_pointers::<CommonTableExpr>(all_ctes).take(old_plans.len());
+        (*(*root).parse).cteList = pg::list(planned);
+        (*root).cte_plan_ids = null_mut();
+        (*root).plan_params = null_mut();
+        guarded(|| SS_process_ctes(root));
+        (*(*root).parse).cteList = all_ctes;
+        (*root).plan_params = parameters;
     }
 }
 

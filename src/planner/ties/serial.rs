@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+use hashbrown::HashSet;
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::with_partitions;
@@ -21,7 +22,7 @@ pub fn keep_serial(source: Rel) {
     let may_lack_serial_path = is_built_on_workers(source);
     if may_lack_serial_path {
         planner.require(Requirement::NoWorkers);
-        if !replan::can_plan_again(planner) {
+        if !replan::can_plan_again() {
             plan_parts_again(source);
         }
     }
@@ -31,7 +32,7 @@ pub fn keep_serial(source: Rel) {
         partition.forbid_workers();
     }
     keep_serial_paths(source, may_lack_serial_path);
-    if !replan::can_plan_again(planner) && source.cheapest_path().is_some_and(has_parallel_append) {
+    if !replan::can_plan_again() && source.cheapest_path().is_some_and(has_workers) {
         pg::inform(pg_sys::WARNING, || {
             "tied rows may count in another order than in the serial plan, because this query was \
              planned before inversions could act: preload the library, or run the query again"
@@ -112,29 +113,48 @@ fn is_gather(path: Path) -> bool {
     matches!(path.kind(), NodeTag::T_Gather | NodeTag::T_GatherMerge)
 }
 
-fn has_parallel_append(path: Path) -> bool {
-    reaches(path, |node| node.kind() == NodeTag::T_Append && node.is_parallel_aware())
-}
-
 /// Whether `test` holds for `path` or one that it reads. A subquery with an `ORDER BY` gives its
 /// rows in that order however it runs, so it is not entered. Below a join or a grouping it is, since
 /// its cost has a say in how those are done.
-fn reaches(path: Path, test: fn(Path) -> bool) -> bool {
-    pg::check_stack();
-    let reaches_input = |input: Path| match path.kind() {
-        NodeTag::T_SubqueryScan | NodeTag::T_CteScan if input.rel().planner().is_sorted() => false,
-        NodeTag::T_SubqueryScan
-        | NodeTag::T_CteScan
-        | NodeTag::T_Append
-        | NodeTag::T_Limit
-        | NodeTag::T_Result => reaches(input, test),
-        _ => contains(input, test),
+fn reaches<'p>(path: Path<'p>, test: fn(Path) -> bool) -> bool {
+    let passes_rows_on = |node: Path| {
+        matches!(node.kind(), NodeTag::T_Append | NodeTag::T_Limit | NodeTag::T_Result)
+            || reads_subquery(node)
     };
-    test(path) || path.inputs().into_iter().any(reaches_input)
+    let enters = |node: Path<'p>, input: Path<'p>| {
+        passes_rows_on(node) && !(reads_subquery(node) && input.rel().planner().is_sorted())
+    };
+    search(
+        path,
+        enters,
+        |node| if passes_rows_on(node) { test(node) } else { contains(node, test) },
+    )
+}
+
+fn reads_subquery(path: Path) -> bool {
+    matches!(path.kind(), NodeTag::T_SubqueryScan | NodeTag::T_CteScan)
 }
 
 /// Whether `test` holds for `path` or any below it.
-pub fn contains<'p>(path: Path<'p>, test: impl Fn(Path<'p>) -> bool + Copy) -> bool {
-    pg::check_stack();
-    test(path) || path.inputs().into_iter().any(|input| contains(input, test))
+pub fn contains<'p>(path: Path<'p>, test: impl Fn(Path<'p>) -> bool) -> bool {
+    search(path, |_, _| true, test)
+}
+
+/// Whether `test` holds for `path`, or for one below it that is reached through inputs which their
+/// reader `enters`. The path of a common table expression is looked at once for all its readers.
+fn search<'p>(
+    path: Path<'p>,
+    enters: impl Fn(Path<'p>, Path<'p>) -> bool,
+    test: impl Fn(Path<'p>) -> bool,
+) -> bool {
+    let (mut waiting, mut seen) = (vec![path], HashSet::new());
+    while let Some(node) = waiting.pop() {
+        pg::poll();
+        if test(node) {
+            return true;
+        }
+        let inputs = node.inputs().into_iter();
+        waiting.extend(inputs.filter(|&input| enters(node, input) && seen.insert(input.id())));
+    }
+    false
 }
