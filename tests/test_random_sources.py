@@ -106,6 +106,11 @@ class Query:
     def others_alone(self, db):
         return {row[0]: row[1:-1] for row in db.rows(self.sql([]))}
 
+    def merges_subqueries(self, db):
+        """A UNION ALL of subqueries has the order of its plan, which may be left with no Append."""
+        plan = db.plan(self.sql(self.calls))
+        return "Merge Append" in plan and "Subquery Scan" in plan
+
     def counts(self, call):
         """By Python's sort, which is stable."""
 
@@ -123,8 +128,9 @@ def check(cluster, database, db, query, settings, is_first):
     alone = query.others_alone(db)
     others, serial = query.run(db)
     assert others == alone
+    is_ordered = query.source.is_ordered and not query.merges_subqueries(db)
     for call, found in zip(query.calls, serial, strict=True):
-        if query.source.is_ordered or not call.has_ties:
+        if is_ordered or not call.has_ties:
             assert found == query.counts(call), call.sql
 
     # A keyed call leaves the plan alone, and SQL leaves the rows of a bare LIMIT to the plan.
@@ -147,9 +153,9 @@ def check(cluster, database, db, query, settings, is_first):
         if "limit" in shapes:
             return
     assert first_others == others
+    ties_may_differ = fresh.notices or "join" in shapes or not is_ordered
     for call, found, expected in zip(query.calls, first, serial, strict=True):
-        may_differ = call.has_ties and (fresh.notices or "join" in shapes)
-        assert found == expected or may_differ, call.sql
+        assert found == expected or (call.has_ties and ties_may_differ), call.sql
 
 
 @pytest.mark.parametrize("start", range(FIRST_SEED, FIRST_SEED + QUERIES, BATCH))
