@@ -14,6 +14,7 @@ from datetime import UTC, datetime, timedelta
 import psycopg
 import pytest
 from helpers import create_without_spare_pages
+from jobs import flush
 
 from harness import ROOT
 
@@ -203,7 +204,7 @@ def test_the_documented_grants_take_a_snapshot(cluster, database, db, install, u
 
 
 def outdate(db, table):
-    db.run(f"SELECT locality_analyze('{table}'); REINDEX TABLE {table}")
+    flush(db, f"SELECT locality_analyze('{table}'); REINDEX TABLE {table}")
 
 
 def test_a_snapshot_refreshes_stale_figures_or_says_why_not(cluster, database, db, install, user):

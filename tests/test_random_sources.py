@@ -128,9 +128,9 @@ def check(cluster, database, db, query, settings, is_first):
     alone = query.others_alone(db)
     others, serial = query.run(db)
     assert others == alone
-    is_ordered = query.source.is_ordered and not query.merges_subqueries(db)
+    is_merged = query.merges_subqueries(db)
     for call, found in zip(query.calls, serial, strict=True):
-        if is_ordered or not call.has_ties:
+        if (query.source.is_ordered and not is_merged) or not call.has_ties:
             assert found == query.counts(call), call.sql
 
     # A keyed call leaves the plan alone, and SQL leaves the rows of a bare LIMIT to the plan.
@@ -153,7 +153,8 @@ def check(cluster, database, db, query, settings, is_first):
         if "limit" in shapes:
             return
     assert first_others == others
-    ties_may_differ = fresh.notices or "join" in shapes or not is_ordered
+    is_regrouped = query.is_grouped and not query.source.is_ordered
+    ties_may_differ = fresh.notices or "join" in shapes or is_regrouped or is_merged
     for call, found, expected in zip(query.calls, first, serial, strict=True):
         assert found == expected or (call.has_ties and ties_may_differ), call.sql
 
