@@ -119,3 +119,14 @@ def test_the_score_of_batches_that_share_a_key(db):
     assert db.value(score.format("g, 0")) is None
     # In an ORDER BY, tied rows have the order of their arrival.
     assert db.value(score.format("g ORDER BY g / 1000")) == 1
+
+
+@pytest.mark.parametrize("work_mem", ["64kB", "64MB"])
+@pytest.mark.parametrize("key", ["g / 40", "-g / 40", "(g + 900 * random())::int / 3", "g % 9973"])
+def test_the_score_of_long_lists_with_equal_keys(db, key, work_mem):
+    db.run(f"""CREATE TABLE t AS SELECT {key} k, (g / 50 + 999 * random())::int v
+               FROM generate_series(1, 40000) g; SET work_mem = '{work_mem}'""")
+    down = inversions(column(db, "SELECT v FROM t ORDER BY k, v"))
+    up = inversions(column(db, "SELECT -v FROM t ORDER BY k, v DESC"))
+    found = db.row("SELECT (s).inversions, (s).score FROM (SELECT sortedness(v, k) s FROM t) s")
+    assert found == (down, pytest.approx((up - down) / (up + down), abs=1e-12))

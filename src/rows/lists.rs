@@ -113,11 +113,7 @@ impl<'a> Reader<'a> {
         if !self.rows.shape.has_key_argument() {
             return self.in_sequence(values, |values| sortedness(self.ws, values, on_late));
         }
-        let keys = self.field(1, None)?;
-        let sorted_values = sequence(self.ws, &[&*keys, values], values)?;
-        let sorted_keys = sequence(self.ws, &[&*keys], &*keys)?;
-        let times = sorted_keys.as_deref().unwrap_or(&*keys);
-        sortedness_in_time(self.ws, times, sorted_values.as_deref().unwrap_or(values), on_late)
+        sortedness_in_time(self.ws, &*self.field(1, None)?, values, on_late)
     }
 
     /// Whether rows with equal sort keys are put in the order of their values, not left as they came.

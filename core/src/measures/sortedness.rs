@@ -6,7 +6,7 @@ mod tests;
 use crate::base::source::{Labelled, for_each_chunk};
 use crate::base::ties::{Ties, pairs_among};
 use crate::measures::longest_subsequence::LongestSubsequence;
-use crate::sort::rows::Rows;
+use crate::sort::keyed::by_key;
 use crate::{Count, List, Pair, Result, Source, Workspace, count, sort};
 
 /// How far a list is from sorted.
@@ -36,21 +36,16 @@ pub fn sortedness(
     measure(ws, keys, 0, on_late)
 }
 
-/// The same for `keys` that are sorted by their `times`, and by themselves where those are equal.
-/// Two keys with one time are in no order, so the score leaves them out. `times` is sorted too.
+/// The same for `keys` in the order of their `times`, and in their own where those are equal. Two
+/// keys with one time are really in no order, so the score leaves them out.
 pub fn sortedness_in_time(
     ws: &Workspace,
     times: &dyn Source<i64>,
     keys: &dyn Source<i64>,
     on_late: &mut dyn FnMut(i64, i64),
 ) -> Result<Sortedness> {
-    let (mut same_time, mut same_time_and_key) = (Ties::new(), Ties::new());
-    for_each_chunk(ws, &Rows([times, keys]), |chunk: &[Pair]| {
-        same_time.extend(chunk.iter().map(|pair| pair.key));
-        same_time_and_key.extend(chunk.iter().copied());
-        Ok(())
-    })?;
-    measure(ws, keys, same_time.pairs - same_time_and_key.pairs, on_late)
+    let sorted = by_key(ws, times, keys)?;
+    measure(ws, sorted.values.as_deref().unwrap_or(keys), sorted.tied_in_key_alone, on_late)
 }
 
 /// `unordered` is how many of the ascending pairs are not to count as such.

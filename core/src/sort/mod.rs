@@ -9,6 +9,7 @@
 
 mod curve;
 mod few;
+pub mod keyed;
 mod middle;
 mod nearly;
 mod on_disk;

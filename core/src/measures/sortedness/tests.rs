@@ -37,16 +37,18 @@ fn every_measure_agrees_with_its_definition() {
 
 #[test]
 fn the_score_in_time_counts_only_pairs_at_different_times() {
-    for_seeds(200, |rng| {
-        let (times, keys) = (any_keys(rng, 300), any_keys(rng, 300));
+    for_seeds(600, |rng| {
+        let (times, keys) = (any_keys(rng, 700), any_keys(rng, 700));
         let mut rows: Vec<(i64, i64)> = times.into_iter().zip(keys).collect();
-        rows.sort_unstable();
         let (times, keys): (Vec<i64>, Vec<i64>) = rows.iter().copied().unzip();
         let host = tiny_host(rng);
-        let (ws, times, keys) =
-            (any_workspace(&host, rng), host.spilled(&times), host.spilled(&keys));
+        let ws = any_workspace(&host, rng);
+        let (times, keys) = (host.spilled(&times), host.spilled(&keys));
         let found = sortedness_in_time(&ws, &times, &keys, &mut |_, _| {}).unwrap();
 
+        rows.sort_unstable();
+        let in_time: Vec<i64> = rows.iter().map(|&(_, key)| key).collect();
+        assert_eq!(found.inversions.pairs, brute_force(&in_time));
         let (mut up, mut down) = (0.0, 0.0);
         for (time, key) in &rows {
             for (_, later_key) in rows.iter().filter(|(other, _)| other > time) {
