@@ -34,8 +34,8 @@ pub fn keep_serial(source: Rel) {
     keep_serial_paths(source, may_lack_serial_path);
     if !replan::can_plan_again() && source.cheapest_path().is_some_and(has_workers) {
         pg::inform(pg_sys::WARNING, || {
-            "tied rows may count in another order than in the serial plan, because this query was \
-             planned before inversions could act: preload the library, or run the query again"
+            "tied rows may count in another order than in the serial plan, which could not be made: \
+             if this query loaded inversions, preload it or run the query again"
                 .into()
         });
     }
