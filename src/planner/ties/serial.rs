@@ -1,9 +1,9 @@
 //! Has a source give its rows as the serial plan does.
 //!
-//! Dropping the paths that have workers is often enough. It is not if workers have won further
-//! down, in a subquery or on one side of a join, since the planner has then built on those alone.
-//! Nor does it do to run such a plan without its workers: a `Parallel Append` still reads its
-//! inputs in the order of their costs. So PostgreSQL is made to [plan again](replan).
+//! For tables it is enough to drop the paths that have workers. A join or a subquery is built on the
+//! paths that won further down, and workers have a say in that even where they lose. Nor does it do
+//! to run such a plan without its workers: a `Parallel Append` still reads its inputs in the order
+//! of their costs. So PostgreSQL is made to [plan again](replan).
 
 #![forbid(unsafe_code)]
 
@@ -20,11 +20,13 @@ pub fn keep_serial(source: Rel) {
     let planner = source.planner();
     planner.require(Requirement::ScansFromStart);
     let may_lack_serial_path = is_built_on_workers(source);
-    if may_lack_serial_path {
-        planner.require(Requirement::NoWorkers);
-        if !replan::can_plan_again() {
-            plan_parts_again(source);
+    if replan::can_plan_again() {
+        if may_lack_serial_path || is_planned_in_steps(source) {
+            planner.require(Requirement::NoWorkers);
         }
+    } else if may_lack_serial_path {
+        planner.require(Requirement::NoWorkers);
+        plan_parts_again(source);
     }
     // Partition-wise aggregation builds on the partitions' own paths, and could give each to a worker.
     for partition in with_partitions(source).into_iter().skip(1) {
@@ -56,7 +58,15 @@ pub fn is_interleaved(path: Path) -> bool {
     has_workers(path) || reaches(path, is_asynchronous)
 }
 
-/// Whether the serial plan's path may be missing from those of `source`.
+/// Whether it reads tables through a join, or through a subquery that has no order of its own.
+fn is_planned_in_steps(source: Rel) -> bool {
+    source.paths().into_iter().any(|path| {
+        let reads_table = reaches(path, |node| node.rel().table().is_some());
+        reads_table && (source.is_join() || reaches(path, reads_subquery))
+    })
+}
+
+/// Whether workers have won below `source`, so that its serial paths may all be poor or missing.
 fn is_built_on_workers(source: Rel) -> bool {
     let planner = source.planner();
     // Each step is built on the cheapest path of each of its inputs.
